@@ -15,8 +15,8 @@ import openpyxl
 
 from benchmarks.report import print_table, verdict
 from ecogrid import Market
-from ecogrid.sources.household_files import read_assignments
-from ecogrid.sources.price_files import read_price_file
+from ecogrid.sources.households.files import read_assignments
+from ecogrid.sources.prices.files import read_price_file
 from support import markets
 
 DANISH = ZoneInfo("Europe/Copenhagen")

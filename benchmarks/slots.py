@@ -15,7 +15,7 @@ import paho.mqtt.client as mqtt
 
 from benchmarks.report import print_table, verdict
 from ecogrid.market import archive
-from ecogrid.market.own_broker import publisher_login
+from ecogrid.market.service.own_broker import publisher_login
 from ecogrid.model.streams import PriceKind
 from ecogrid.model.times import ceil_time, floor_time
 from support.environment import wait_until

@@ -9,9 +9,9 @@ signed.
 import re
 from functools import partial
 
+import ecogrid.wire.general_path  # noqa: F401 (imported late otherwise, and so not instrumented)
 from lxml import etree
 
-import ecogrid.wire.general_path  # noqa: F401 (imported late otherwise, and so not instrumented)
 from ecogrid.client.verifier import Verifier
 from ecogrid.clock import SimulatedClock
 from ecogrid.wire import pki

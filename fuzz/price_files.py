@@ -16,8 +16,8 @@ from pathlib import Path
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 from ecogrid.errors import InputError
-from ecogrid.sources.dr_event import write_dr_event
-from ecogrid.sources.price_files import PriceOptions, read_price_file
+from ecogrid.sources.prices.dr_event import write_dr_event
+from ecogrid.sources.prices.files import PriceOptions, read_price_file
 from ecogrid.wire.price_json import write_price_json
 from support.price_documents import acknowledgement, period, publication, time_series, workbook
 from support.signing import HOUR, NOW, series

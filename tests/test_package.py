@@ -13,11 +13,11 @@ from support.environment import ROOT
 
 
 def test_an_optimizer_loads_no_database_web_server_or_command_line():
-    script = "import sys, ecogrid, ecogrid.exceptions; print(*sys.modules)"
+    script = "import sys, ecogrid.exceptions; ecogrid.Subscriber; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "ecogrid.client.subscriber" in loaded
     heavy = {"alembic", "fastapi", "httpx", "pydantic", "rich", "sqlalchemy", "typer", "uvicorn"}
-    assert not loaded & (heavy | {"ecogrid.market", "ecogrid.transport.embedded"})
+    assert not loaded & (heavy | {"ecogrid.market", "ecogrid.transport.nats.embedded"})
 
 
 def test_every_public_name_can_be_had_and_no_other_is_invented():

@@ -16,7 +16,8 @@ from ecogrid import (
     PriceUnknown,
     StreamSwitched,
 )
-from ecogrid.client import price_feed, verifier
+from ecogrid.client import verifier
+from ecogrid.client.listening import price_feed
 from ecogrid.clock import SYSTEM_CLOCK
 from ecogrid.exceptions import (
     ExpiredError,

@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from sqlalchemy import text
 
 from ecogrid.errors import InputError
-from ecogrid.market.leadership import leader_lock
+from ecogrid.market.leader_lock import leader_lock
 from ecogrid.market.market import Market
 from ecogrid.market.service import Service
 from support.environment import wait_until

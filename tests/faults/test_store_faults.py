@@ -11,10 +11,10 @@ from sqlalchemy import text
 
 from ecogrid.market.errors import StoreError
 from ecogrid.market.market import Market
-from ecogrid.market.own_broker import publisher_login
 from ecogrid.market.service import Service
+from ecogrid.market.service.own_broker import publisher_login
 from ecogrid.transport.access import Access
-from ecogrid.transport.outlet import Outlet
+from ecogrid.transport.publishing.retained_topics import RetainedTopics
 from support.environment import require_program, wait_until
 from support.listening import Listening
 from support.markets import ECOGRID, HOUR, MINUTE, Serve, run
@@ -56,7 +56,7 @@ def filled(disk):
 
 def write_to_the_brokers_store(market):
     """The market has stopped sending, but a message may be on its way as the disk fills."""
-    outlet = Outlet(market.settings.broker.url, publisher_login(market.context).access())
+    outlet = RetainedTopics(market.settings.broker.url, publisher_login(market.context).access())
     outlet.put("ecogrideu.spare", bytes(20_000))
     outlet.close()
 

@@ -1,6 +1,6 @@
 import pytest
 
-from ecogrid.sources.price_files import PriceOptions, read_price_file
+from ecogrid.sources.prices.files import PriceOptions, read_price_file
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import pytest
 
 from ecogrid.errors import InputError
 from ecogrid.sources import limits
-from ecogrid.sources.household_files import read_roster
-from ecogrid.sources.price_files import read_price_file
+from ecogrid.sources.households.files import read_roster
+from ecogrid.sources.prices.files import read_price_file
 from support.price_documents import workbook
 
 SHEET = "xl/worksheets/sheet1.xml"

@@ -1,7 +1,7 @@
 """Real brokers on free loopback ports, configured by the files in docker/.
 
     with Mosquitto(tmp_path) as broker:
-        Outlet(broker.url, broker.publisher)
+        RetainedTopics(broker.url, broker.publisher)
         open_link(broker.url, broker.party, ...)
 
 Each has `start`, `stop`, `kill`, `wipe` and `restart_empty`, and keeps its ports across them.
@@ -24,7 +24,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.serialization import pkcs12
 
 from ecogrid.transport.access import Access
-from ecogrid.transport.embedded import EmbeddedBroker, Login
+from ecogrid.transport.nats.embedded import EmbeddedBroker, Login
 from support.environment import ROOT, free_port, port_is_open, require, require_program, wait_until
 
 PUBLISHER = Access("publisher", "publisher-secret-4711")

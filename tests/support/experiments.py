@@ -4,9 +4,9 @@ import csv
 
 import tomlkit
 
-from ecogrid.market.announcer import Announcer
-from ecogrid.market.outbox import Outbox
-from ecogrid.market.publisher import Publisher
+from ecogrid.market.issuing.announcer import Announcer
+from ecogrid.market.issuing.outbox import Outbox
+from ecogrid.market.issuing.publisher import Publisher
 from ecogrid.model.times import floor_time
 from support.markets import MINUTE, NOON
 

@@ -7,7 +7,7 @@ import uuid
 import paho.mqtt.client as mqtt
 
 from ecogrid.transport.link import open_link
-from ecogrid.transport.outlet import OutletState
+from ecogrid.transport.publishing.retained_topics import PublishingState
 from support.environment import wait_until
 
 
@@ -73,7 +73,7 @@ def plain_client(market, topic):
 
 def wait_delivered(outlet):
     """Wait until all that was put has come back."""
-    wait_until(lambda: outlet.state() == OutletState(True, None, 0), "the outlet to deliver")
+    wait_until(lambda: outlet.state() == PublishingState(True, None, 0), "the outlet to deliver")
 
 
 def wait_problem(outlet, words):

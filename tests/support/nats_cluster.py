@@ -2,9 +2,9 @@
 
 from contextlib import ExitStack
 
-from ecogrid.transport.cluster_node import REPLICAS
-from ecogrid.transport.jetstream import RETAINED, ask_jetstream
-from ecogrid.transport.nats_program import find_nats_server
+from ecogrid.transport.nats.cluster_node import REPLICAS
+from ecogrid.transport.nats.jetstream import RETAINED, ask_jetstream
+from ecogrid.transport.nats.program import find_nats_server
 from support.brokers import PARTY, PUBLISHER, Broker, shipped_config
 from support.environment import free_port, wait_until
 from support.markets import ECOGRID

@@ -5,10 +5,10 @@ from contextlib import contextmanager
 
 from lxml import etree
 
-from ecogrid.wire import verification
 from ecogrid.wire.errors import VerificationError
 from ecogrid.wire.schemas import MEMBERSHIP
 from ecogrid.wire.text import DECLARATION
+from ecogrid.wire.xmldsig import verification
 
 
 def swap(data, old, new):

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
-from ecogrid.transport.embedded import ServerTls
+from ecogrid.transport.nats.embedded import ServerTls
 from ecogrid.wire import pki
 
 

@@ -5,7 +5,7 @@ from contextlib import ExitStack, contextmanager
 
 from ecogrid.gateways.app import build_app, http_tls
 from ecogrid.gateways.http.server import HttpServer
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 from ecogrid.market.service import Service
 from support.markets import http_client
 

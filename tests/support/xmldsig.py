@@ -9,8 +9,8 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from lxml import etree
 from signxml import CanonicalizationMethod, XMLSigner
 
-from ecogrid.wire.algorithms import C14N, ENVELOPED, SHA256
 from ecogrid.wire.schemas import SIGNATURE
+from ecogrid.wire.xmldsig.algorithms import C14N, ENVELOPED, SHA256
 from support.environment import require_program
 
 

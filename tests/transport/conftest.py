@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from ecogrid import Subscriber, Trust
-from ecogrid.transport.outlet import Outlet
+from ecogrid.transport.publishing.retained_topics import RetainedTopics
 from support.brokers import ActiveMq, Embedded, Mosquitto, RabbitMq
 from support.environment import wait_until
 from support.listening import Listening, new_topic
@@ -108,7 +108,7 @@ def open_outlet(cleanup):
     """Makes outlets that are closed after the test."""
 
     def open_one(*arguments, **options):
-        outlet = Outlet(*arguments, **options)
+        outlet = RetainedTopics(*arguments, **options)
         cleanup.callback(outlet.close, 0)
         return outlet
 

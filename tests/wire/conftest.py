@@ -4,7 +4,7 @@ import pytest
 
 from ecogrid.client.verifier import Verifier
 from ecogrid.clock import SimulatedClock
-from ecogrid.wire import general_path
+from ecogrid.wire.xmldsig import general_path
 from support.signing import HOUR, NOW, Publisher, stream
 from support.tampering import without_fast_path
 from support.xmldsig import running_jdk

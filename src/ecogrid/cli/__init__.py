@@ -1,1 +1,1 @@
-"""The `ecogrid` command: thin commands, one module for each group."""
+"""The `ecogrid` command: thin commands, in one folder for each audience."""

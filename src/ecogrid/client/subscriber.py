@@ -8,11 +8,11 @@ from os import PathLike
 from pathlib import Path
 from typing import Self
 
-from ecogrid.client.announcement_feed import AnnouncementFeed
-from ecogrid.client.brokers import Brokers
-from ecogrid.client.event_queue import EventQueue
 from ecogrid.client.events import Event
-from ecogrid.client.listener import Listener
+from ecogrid.client.listening.announcement_feed import AnnouncementFeed
+from ecogrid.client.listening.brokers import Brokers
+from ecogrid.client.listening.event_queue import EventQueue
+from ecogrid.client.listening.listener import Listener
 from ecogrid.client.verifier import MembershipUnknownError, Verifier
 from ecogrid.clock import SYSTEM_CLOCK, Clock
 from ecogrid.errors import EcoGridError, InputError

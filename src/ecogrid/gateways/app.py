@@ -13,10 +13,10 @@ from ecogrid.gateways.http import problems
 from ecogrid.gateways.http.description import describe
 from ecogrid.gateways.http.guard import Guard
 from ecogrid.gateways.http.server import HttpServer, HttpTls
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 from ecogrid.market.market import Market
-from ecogrid.market.own_broker import local_address
 from ecogrid.market.service import Service
+from ecogrid.market.service.own_broker import local_address
 from ecogrid.market.settings import Settings
 
 GATEWAYS = (health, api, page, pss2, energy_price, interop)

@@ -4,7 +4,7 @@ from fastapi import FastAPI, Request, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 from ecogrid.market.parties import Role
 
 

@@ -1,1 +1,1 @@
-"""The operator's side: the store, the publisher, the announcer and the running service."""
+"""What an open `Market` offers: streams, prices, households, parties, keys, log and status."""

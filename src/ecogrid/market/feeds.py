@@ -12,13 +12,13 @@ from typing import NamedTuple
 from ecogrid.errors import EcoGridError, InputError
 from ecogrid.market.catalogue import Catalogue, MarketStream
 from ecogrid.market.context import Context
-from ecogrid.market.prices import PriceChange, Prices
-from ecogrid.market.schedules import overlapping, stored_price
+from ecogrid.market.prices.layers import PriceChange, Prices
+from ecogrid.market.prices.schedules import overlapping, stored_price
 from ecogrid.market.settings import read_secret
 from ecogrid.market.store import tables
 from ecogrid.model.prices import Layer, gaps
 from ecogrid.model.times import day_start, find_zone, format_utc, localize
-from ecogrid.sources.feeds import FeedError, fetch_prices
+from ecogrid.sources.feeds.day_ahead import FeedError, fetch_prices
 from ecogrid.sources.series import PriceSeries
 
 AUCTION_ZONE = find_zone("Europe/Brussels")

@@ -16,21 +16,22 @@ from ecogrid.market.analysis.audit import run_audit
 from ecogrid.market.analysis.export import Export
 from ecogrid.market.analysis.findings import AuditReport
 from ecogrid.market.analysis.proof import Proof, write_proof
-from ecogrid.market.announcer import Announcer
-from ecogrid.market.backup import back_up
 from ecogrid.market.context import Context
-from ecogrid.market.creation import create_market
 from ecogrid.market.directory import MarketDirectory
 from ecogrid.market.errors import StoreError
+from ecogrid.market.experiments.checks import interrupted
 from ecogrid.market.experiments.registry import Experiments, undo
 from ecogrid.market.feeds import Feeds
-from ecogrid.market.households import HistoryEntry, Households, Numbers, Outcome, listed
+from ecogrid.market.households.assigning import HistoryEntry, Households, Numbers, Outcome, listed
+from ecogrid.market.issuing.announcer import Announcer
+from ecogrid.market.issuing.outbox import Outbox
 from ecogrid.market.keys import Keys
-from ecogrid.market.outbox import Outbox
 from ecogrid.market.parties import Parties
-from ecogrid.market.prices import Prices
+from ecogrid.market.prices.layers import Prices
 from ecogrid.market.reversals import Reversal
 from ecogrid.market.settings import load_settings
+from ecogrid.market.setup.backup import back_up
+from ecogrid.market.setup.creation import create_market
 from ecogrid.market.status import Status, read_status
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import Store
@@ -57,7 +58,7 @@ class Market:
         self.keys = Keys(context)
         self.experiments = Experiments(context)
         self.export = Export(context)
-        self._households = Households(context)
+        self._households = Households(context, interrupted)
 
     @classmethod
     def create(

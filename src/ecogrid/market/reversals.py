@@ -14,9 +14,7 @@ from sqlalchemy import Connection, func, select
 from ecogrid.errors import InputError, NotFoundError
 from ecogrid.market import log
 from ecogrid.market.catalogue import Catalogue
-from ecogrid.market.store import tables
-from ecogrid.market.store.database import batches, insert_rows
-from ecogrid.market.timelines import (
+from ecogrid.market.households.timelines import (
     Move,
     commit_plan,
     moved,
@@ -24,6 +22,8 @@ from ecogrid.market.timelines import (
     read_timelines,
     stream_at,
 )
+from ecogrid.market.store import tables
+from ecogrid.market.store.database import batches, insert_rows
 from ecogrid.model.membership import Span
 from ecogrid.model.times import format_utc, from_micros
 

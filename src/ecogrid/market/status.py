@@ -10,11 +10,11 @@ from ecogrid.market import archive
 from ecogrid.market.alarms import Alarm, stored_alarms
 from ecogrid.market.archive import Archived
 from ecogrid.market.catalogue import Catalogue
-from ecogrid.market.checks import certificate_expiries, local_problems
 from ecogrid.market.context import Context
 from ecogrid.market.keys import Keys
-from ecogrid.market.leadership import leader_lock
-from ecogrid.market.schedules import Schedules, daily_span
+from ecogrid.market.leader_lock import leader_lock
+from ecogrid.market.local_problems import certificate_expiries, local_problems
+from ecogrid.market.prices.schedules import Schedules, daily_span
 from ecogrid.market.store import tables
 from ecogrid.market.streams import Streams
 from ecogrid.model.prices import Price, gaps, price_at
@@ -57,7 +57,7 @@ def read_status(context: Context, keys: Keys) -> Status:
     members = Streams(context).member_counts()
     with context.store.read() as db:
         market = db.execute(select(tables.market)).one()
-        outlook = price_outlook(db, context, now)
+        priced = known_prices(db, context, now)
         full, changes = (archive.latest(db, update) for update in Update)
         alarms = stored_alarms(db) if serving else []
     expiries = certificate_expiries(keys)
@@ -82,7 +82,7 @@ def read_status(context: Context, keys: Keys) -> Status:
         broker_url=context.settings.broker.url,
         streams=tuple(
             StreamStatus(name, members.get(key, 0), price, until)
-            for key, name, price, until in outlook
+            for key, name, price, until in priced
         ),
         full=full,
         changes=changes,
@@ -91,16 +91,16 @@ def read_status(context: Context, keys: Keys) -> Status:
     )
 
 
-def price_outlook(
+def known_prices(
     db: Connection, context: Context, now: datetime
 ) -> list[tuple[int, str, Price | None, datetime | None]]:
     """Each active stream's key, name, price now, and the end of its unbroken prices."""
     settings, catalogue = context.settings.market, Catalogue(db, context.settings)
     start, end = floor_time(now, settings.slot), daily_span(now, settings)[2]
     schedules = Schedules(db, settings, catalogue, catalogue.active, start, end)
-    outlook = []
+    known = []
     for stream in catalogue.active:
         series = schedules.series(stream)
         price, until = price_at(series, now), next((g[0] for g in gaps(series, now, end)), end)
-        outlook.append((stream.key, stream.name, price, until if price else None))
-    return outlook
+        known.append((stream.key, stream.name, price, until if price else None))
+    return known

@@ -1,1 +1,1 @@
-"""Connections to message brokers, and the embedded broker."""
+"""Links to message brokers: one small interface over MQTT and STOMP."""

@@ -15,7 +15,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from ecogrid.transport.access import Access
 from ecogrid.transport.connection import DIAL_SECONDS, Listener
 from ecogrid.transport.errors import BrokerError, login_refused
-from ecogrid.transport.reminders import Reminders
+from ecogrid.transport.replay_requests import ReplayRequests
 from ecogrid.transport.tls import TlsSocket
 from ecogrid.transport.topics import from_mqtt, to_mqtt
 from ecogrid.transport.urls import Endpoint
@@ -39,7 +39,7 @@ class MqttConnection:
         self._listener = listener
         self._publishing: dict[int, str] = {}
         self._subscribing: dict[int | None, Sequence[str]] = {}
-        self._reminders = Reminders()
+        self._replays = ReplayRequests()
         self._read_at = self._reminded_at = time.monotonic()
         self._rejection: BrokerError | None = None
         self._client = client = Client(
@@ -80,11 +80,11 @@ class MqttConnection:
         now = time.monotonic()
         if now > min(self._read_at + _QUIET_SECONDS, self._reminded_at + _LONGEST_WAIT_FOR_QUIET):
             self._reminded_at = now
-            self._send_subscribe(self._reminders.take_due(now))
+            self._send_subscribe(self._replays.take_due(now))
 
     def subscribe(self, topics: Sequence[str]) -> None:
         for topic in topics:
-            self._reminders.subscribing(topic)
+            self._replays.subscribing(topic)
         self._send_subscribe(topics)
 
     def _send_subscribe(self, topics: Sequence[str]) -> None:
@@ -97,7 +97,7 @@ class MqttConnection:
 
     def unsubscribe(self, topics: Sequence[str]) -> None:
         for topic in topics:
-            self._reminders.forget(topic)
+            self._replays.forget(topic)
         for start in range(0, len(topics), _TOPICS_A_PACKET):
             self._client.unsubscribe(list(map(to_mqtt, topics[start : start + _TOPICS_A_PACKET])))
 
@@ -138,7 +138,7 @@ class MqttConnection:
 
     def _on_message(self, message: MQTTMessage) -> None:
         topic, payload = from_mqtt(message.topic), bytes(message.payload)
-        if self._reminders.is_news(topic, payload, message.retain):
+        if self._replays.is_news(topic, payload, message.retain):
             self._listener.received(topic, payload)
 
     def _on_publish(self, number: int) -> None:
@@ -147,5 +147,5 @@ class MqttConnection:
 
     def _on_subscribe(self, number: int, codes: list[ReasonCode]) -> None:
         for topic, code in zip(self._subscribing.pop(number, ()), codes, strict=False):
-            self._reminders.answered(topic, time.monotonic())
+            self._replays.answered(topic, time.monotonic())
             self._listener.subscribed(topic, not code.is_failure)

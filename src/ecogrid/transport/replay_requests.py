@@ -19,7 +19,7 @@ class _Subscription:
     live: bool = False
 
 
-class Reminders:
+class ReplayRequests:
     """No I/O; times are monotonic seconds."""
 
     def __init__(self) -> None:

@@ -18,12 +18,12 @@ from ecogrid.wire.documents import Element
 from ecogrid.wire.drafts import STREAM_ELEMENTS, Draft
 from ecogrid.wire.errors import LegacyError, MalformedError, TooLargeError
 from ecogrid.wire.member_scan import check_member_count
-from ecogrid.wire.policy import Policy, Verified
 from ecogrid.wire.schemas import MEMBERSHIP
 from ecogrid.wire.stamps import read_stamp
 from ecogrid.wire.text import collapse, read_time
 from ecogrid.wire.trust import Trust
-from ecogrid.wire.verification import verify
+from ecogrid.wire.xmldsig.policy import Policy, Verified
+from ecogrid.wire.xmldsig.verification import verify
 
 __all__ = ["Draft", "VerifiedAnnouncement", "inflate", "read_announcement"]
 

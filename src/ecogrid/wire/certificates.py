@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, ed448, ed25519, rsa
 from cryptography.x509.oid import ExtensionOID
 
 from ecogrid.model.times import format_utc
-from ecogrid.wire.algorithms import MIN_RSA_BITS
+from ecogrid.wire.xmldsig.algorithms import MIN_RSA_BITS
 
 _Extension = TypeVar("_Extension", bound=x509.ExtensionType)
 

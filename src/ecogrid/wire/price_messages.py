@@ -20,13 +20,13 @@ from ecogrid.model.times import format_utc, to_utc
 from ecogrid.wire import limits
 from ecogrid.wire.documents import Element
 from ecogrid.wire.errors import MalformedError
-from ecogrid.wire.policy import Policy
 from ecogrid.wire.schemas import PRICES
 from ecogrid.wire.signer import Signer
 from ecogrid.wire.stamps import stamp_fault
 from ecogrid.wire.text import DECLARATION, read_time, text_element
 from ecogrid.wire.trust import Trust
-from ecogrid.wire.verification import verify
+from ecogrid.wire.xmldsig.policy import Policy
+from ecogrid.wire.xmldsig.verification import verify
 
 
 def write_prices(message: PriceMessage, signer: Signer) -> bytes:

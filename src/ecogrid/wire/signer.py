@@ -10,9 +10,9 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from ecogrid.errors import InputError
 from ecogrid.wire import limits
-from ecogrid.wire.algorithms import C14N, ENVELOPED, MIN_RSA_BITS, SHA1, SHA256, digest
 from ecogrid.wire.pki import read_certificates, read_key
 from ecogrid.wire.schemas import SIGNATURE, Format
+from ecogrid.wire.xmldsig.algorithms import C14N, ENVELOPED, MIN_RSA_BITS, SHA1, SHA256, digest
 
 
 class Signer:

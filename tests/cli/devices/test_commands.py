@@ -96,8 +96,8 @@ def test_poll_reads_a_relay_that_logs_in_to_the_market_over_tls(tmp_path):
 )
 def test_a_mistake_is_explained(market, monkeypatch, words, code, cause):
     monkeypatch.delenv("ECOGRID_PASSWORD", raising=False)
-    monkeypatch.setattr("ecogrid.cli.relay.stop_requests", lambda: None)
-    monkeypatch.setattr("ecogrid.cli.relay.start_logging", lambda _: None)
+    monkeypatch.setattr("ecogrid.cli.devices.relay.stop_requests", lambda: None)
+    monkeypatch.setattr("ecogrid.cli.devices.relay.start_logging", lambda _: None)
     words = words.replace("SERVER", "127.0.0.1:PORT").replace(
         "PORT", str(market.settings.http.port)
     )

@@ -6,9 +6,9 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from ecogrid.cli.price_files import describe, read
+from ecogrid.cli.operators.price_files import describe, read
 from ecogrid.cli.progress import progress_bar
-from ecogrid.sources.price_files import read_price_file
+from ecogrid.sources.prices.files import read_price_file
 from support import markets
 from support.environment import public_file, wait_until
 from support.price_documents import utc

@@ -10,8 +10,8 @@ import pytest
 import typer
 from typer.testing import CliRunner
 
-from ecogrid.cli import optimizer
 from ecogrid.cli.main import main
+from ecogrid.cli.optimizers import commands
 from ecogrid.clock import SYSTEM_CLOCK
 from ecogrid.model.streams import Update
 from ecogrid.wire import pki
@@ -228,7 +228,7 @@ def test_watch_refuses_a_bad_option_before_it_dials(run, options, message):
 @pytest.fixture
 def inspect(signs):
     app = typer.Typer()
-    app.command()(optimizer.inspect)
+    app.command()(commands.inspect)
     return lambda *arguments: CliRunner().invoke(app, arguments)
 
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 import pytest
 
 from ecogrid import Access, LinkLost, LinkRestored, PriceChanged, StreamSwitched
-from ecogrid.client.brokers import Brokers
-from ecogrid.transport.embedded import Login
+from ecogrid.client.listening.brokers import Brokers
+from ecogrid.transport.nats.embedded import Login
 from support.brokers import PARTY, login_for
 from support.environment import free_port, wait_until
 from support.signing import NOW, SLOT, series

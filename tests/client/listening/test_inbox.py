@@ -1,4 +1,4 @@
-from ecogrid.client.inbox import Delivery, Inbox
+from ecogrid.client.listening.inbox import Delivery, Inbox
 
 
 def after(inbox, *messages):

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from ecogrid import EcoGridError, InputError, Subscriber
-from ecogrid.client.announcement_feed import AnnouncementFeed
+from ecogrid.client.listening.announcement_feed import AnnouncementFeed
 from ecogrid.exceptions import (
     BrokerError,
     ExpiredError,

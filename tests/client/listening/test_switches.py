@@ -3,7 +3,7 @@ from itertools import pairwise
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecogrid.client.switches import Outlook
+from ecogrid.client.listening.switches import MembershipSnapshot
 from ecogrid.model.index import Changes, MembershipIndex
 from ecogrid.model.members import Members
 from ecogrid.model.times import FOREVER
@@ -33,27 +33,27 @@ steps = st.tuples(st.sampled_from(["full", "changes", "time", "time"]), members(
 @given(members(), st.lists(steps, max_size=6))
 def test_an_outlook_agrees_with_resolving_every_household(first, steps):
     full = index = MembershipIndex.of(first)
-    before = Outlook(index, 0, None)
+    before = MembershipSnapshot(index, 0, None)
     for kind, listed, instant in steps:
         if kind == "full":
             full = index = MembershipIndex.of(listed)
         elif kind == "changes":
             index = full.changed(Changes.of(listed))
-        outlook = Outlook(index, instant, before)
+        snapshot = MembershipSnapshot(index, instant, before)
 
         def answers(at, index=index):
             return [index.resolve(household, at) for household in HOUSEHOLDS]
 
         old, new = answers(before.instant, before.index), answers(instant)
         expected = [row for row in zip(HOUSEHOLDS, old, new, strict=True) if row[1] != row[2]]
-        found = outlook.switches_since(before, room=2)
+        found = snapshot.switches_since(before, room=2)
         assert list(zip(found.households, found.old, found.new, strict=True)) == expected[-2:]
         assert found.unlisted == len(expected[:-2])
         assert found.joined == {row[2].id for row in expected if row[2]}
 
         later = {on for at in range(instant, LAST + 1) for on in answers(at)}
-        assert set(outlook.streams(planned=False)) == set(new) - {None}
-        assert set(outlook.streams(planned=True)) == later - {None}
-        assert all(answers(at) == new for at in range(instant, min(outlook.next_edge(), LAST + 1)))
-        assert outlook.next_edge() > instant
-        before = outlook
+        assert set(snapshot.streams(planned=False)) == set(new) - {None}
+        assert set(snapshot.streams(planned=True)) == later - {None}
+        assert all(answers(at) == new for at in range(instant, min(snapshot.next_edge(), LAST + 1)))
+        assert snapshot.next_edge() > instant
+        before = snapshot

@@ -7,9 +7,9 @@ from suds import WebFault
 from ecogrid.clock import SYSTEM_CLOCK
 from ecogrid.gateways.app import build_app, serving
 from ecogrid.gateways.http.server import HttpServer
-from ecogrid.gateways.levels import Level, LevelSpan
 from ecogrid.gateways.pss2.clients import read_clients
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.levels import Level, LevelSpan
+from ecogrid.gateways.shared.site import Site
 from ecogrid.market.service import Service
 from ecogrid.model.times import floor_time
 from support.devices import JSON_PATH, SOAP_PATH, Device, SoapFaultError, envelope, suds_client

@@ -1,7 +1,7 @@
 import pytest
 
-from ecogrid.gateways.levels import Level, Levels, LevelSpan
-from ecogrid.gateways.outlook import Outlook
+from ecogrid.gateways.shared.levels import Level, Levels, LevelSpan
+from ecogrid.gateways.shared.upcoming_prices import UpcomingPrices
 from support.markets import HOUR, NOON, series
 
 NORMAL, MODERATE, HIGH = Level
@@ -17,7 +17,7 @@ def hours(market):
         levels = Levels()
         spans = [LevelSpan(NOON + a * HOUR, NOON + b * HOUR, level) for a, b, level in events]
         levels.raisers.append(lambda household, _: spans if household == 1 else ())
-        found = levels.of_household(1, Outlook(market).of_household(1))
+        found = levels.of_household(1, UpcomingPrices(market).of_household(1))
         return [((s.start - NOON) / HOUR, (s.end - NOON) / HOUR, s.level) for s in found]
 
     return of

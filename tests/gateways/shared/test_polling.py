@@ -2,7 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from ecogrid.gateways.outlook import Outlook
+from ecogrid.gateways.shared.upcoming_prices import UpcomingPrices
 from ecogrid.market.errors import StoreError
 from support.devices import JSON_PATH, Device, SoapFaultError
 from support.web import answering, login
@@ -39,7 +39,7 @@ def test_a_failure_is_a_fault_that_hides_its_cause_and_the_next_poll_is_answered
 
     with answering(market) as http:
         with monkeypatch.context() as patch:
-            patch.setattr(Outlook, "of_households", fail)
+            patch.setattr(UpcomingPrices, "of_households", fail)
             with pytest.raises(SoapFaultError, match=r"^500 Server: The market cannot answer at"):
                 Device(http, pair).price()
             reply = http.get(JSON_PATH, auth=pair)

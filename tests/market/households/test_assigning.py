@@ -5,7 +5,7 @@ from sqlalchemy import delete, update
 from sqlalchemy.exc import DBAPIError
 
 from ecogrid import EcoGridError, InputError
-from ecogrid.market import households
+from ecogrid.market.households import assigning
 from ecogrid.market.store import tables
 from ecogrid.model.membership import Assignment
 from support.markets import DAY, HOUR, NOON, create_market
@@ -110,7 +110,7 @@ def test_one_bad_assignment_refuses_them_all(market, bad, cause):
 
 @pytest.mark.parametrize("rival_moves", [True, False])
 def test_many_assignments_are_worked_out_while_others_write(market, monkeypatch, rival_moves):
-    plans, plan_moves = [], households.plan_moves
+    plans, plan_moves = [], assigning.plan_moves
 
     def planning(db, moves):
         plans.append(len(moves))
@@ -120,8 +120,8 @@ def test_many_assignments_are_worked_out_while_others_write(market, monkeypatch,
                 market.assign(2, "night", end=NOON + HOUR)
         return plan_moves(db, moves)
 
-    monkeypatch.setattr(households, "PLANNED_UNDER_LOCK", 1)
-    monkeypatch.setattr(households, "plan_moves", planning)
+    monkeypatch.setattr(assigning, "PLANNED_UNDER_LOCK", 1)
+    monkeypatch.setattr(assigning, "plan_moves", planning)
     market.assign([1, 2], "peak", start=NOON + HOUR)
     assert hours(market, 2) == [("night", 0, 1)] * rival_moves + [("peak", 1, None)]
     assert plans == ([2, 1, 2] if rival_moves else [2])

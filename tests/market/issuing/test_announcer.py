@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from ecogrid import InputError, Verifier
 from ecogrid.clock import SimulatedClock
 from ecogrid.exceptions import ExpiredError, RollbackError
-from ecogrid.market.announcer import Announcer
-from ecogrid.market.outbox import Outbox
+from ecogrid.market.issuing.announcer import Announcer
+from ecogrid.market.issuing.outbox import Outbox
 from ecogrid.wire.announcements import Draft
 from support.markets import DAY, HOUR, MINUTE, NOON, create_market, trust_of
 

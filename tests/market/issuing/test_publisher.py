@@ -6,8 +6,8 @@ from decimal import Decimal
 import pytest
 
 from ecogrid.market import archive
-from ecogrid.market.outbox import Outbox
-from ecogrid.market.publisher import Publisher
+from ecogrid.market.issuing.outbox import Outbox
+from ecogrid.market.issuing.publisher import Publisher
 from ecogrid.model.signals import Rule
 from ecogrid.wire.price_messages import read_prices
 from support.markets import DAY, HOUR, MINUTE, NOON, create_market, series, trust_of

@@ -17,7 +17,7 @@ from ecogrid.market.service import Service
 from ecogrid.model.streams import Update, membership_topic
 from ecogrid.transport.access import Access
 from ecogrid.transport.errors import RefusedError
-from ecogrid.transport.outlet import Outlet
+from ecogrid.transport.publishing.retained_topics import RetainedTopics
 from ecogrid.wire import pki
 from ecogrid.wire.errors import UntrustedSignerError
 from support.environment import free_port, wait_until
@@ -94,7 +94,7 @@ def test_only_the_market_may_publish(served, role):
     topic = served.streams.get("spot").announced.rtm_topic
     with Wiretap(served, Access(**login)) as wiretap:
         wait_until(lambda: wiretap.heard(topic))
-        outlet = Outlet(served.settings.broker.url, Access(**login))
+        outlet = RetainedTopics(served.settings.broker.url, Access(**login))
         outlet.put(topic, b"free power")
         wait_problem(outlet, "may publish")
         outlet.close(0)

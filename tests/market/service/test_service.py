@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 from ecogrid.gateways.app import serving
-from ecogrid.market.leadership import begin_epoch
+from ecogrid.market.leader_lock import begin_epoch
 from ecogrid.market.market import Market
 from ecogrid.market.service import Service
 from support.environment import port_is_open, wait_until

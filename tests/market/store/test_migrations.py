@@ -6,7 +6,6 @@ from alembic.migration import MigrationContext
 from sqlalchemy import delete, inspect, select, update
 from sqlalchemy.exc import IntegrityError
 
-from ecogrid.market import households
 from ecogrid.market.errors import StoreError
 from ecogrid.market.market import Market
 from ecogrid.market.store import tables
@@ -38,10 +37,10 @@ def test_a_store_at_the_first_version_is_upgraded_with_all_its_data(
 ):
     first, migrate = tmp_path / "versions", Store.migrate
     first.mkdir()
-    shutil.copy(MIGRATIONS / "versions" / "0001_market.py", first)
+    shutil.copy(MIGRATIONS / "0001_market.py", first)
     with monkeypatch.context() as earlier_release:
         earlier_release.setattr(Store, "migrate", lambda self: migrate(self, first))
-        earlier_release.setattr(households, "interrupted", lambda *_: ())
+        earlier_release.setattr("ecogrid.market.market.interrupted", lambda *_: ())
         with create_market(tmp_path / "market", clock, store=store) as old:
             planned = populate(old).assign(1, "low", start=NOON + 9 * HOUR).change
             old.prices.set("spot", "1.25")

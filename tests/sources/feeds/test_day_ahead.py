@@ -9,7 +9,7 @@ import pytest
 from ecogrid.clock import SimulatedClock
 from ecogrid.errors import InputError
 from ecogrid.sources import limits
-from ecogrid.sources.feeds import FeedError, fetch_prices
+from ecogrid.sources.feeds.day_ahead import FeedError, fetch_prices
 from support.environment import free_port
 from support.feed_server import QUARTERS_BEGAN, FeedServer
 from support.price_documents import (

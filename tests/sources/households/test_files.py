@@ -5,7 +5,7 @@ import pytest
 
 from ecogrid.errors import InputError
 from ecogrid.model.membership import Assignment
-from ecogrid.sources.household_files import BadRowsError, read_assignments, read_roster
+from ecogrid.sources.households.files import BadRowsError, read_assignments, read_roster
 from support.price_documents import utc, workbook
 
 NOW = utc("2027-01-01T00:00")

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from ecogrid.errors import InputError
 from ecogrid.model.prices import Price
-from ecogrid.sources.dr_event import read_dr_event, write_dr_event
+from ecogrid.sources.prices.dr_event import read_dr_event, write_dr_event
 from support.price_documents import slots, utc
 
 NOW = utc("2026-01-20T00:00")

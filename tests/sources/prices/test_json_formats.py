@@ -4,7 +4,7 @@ from decimal import Decimal
 import pytest
 
 from ecogrid.errors import InputError
-from ecogrid.sources.price_json import read_price_json
+from ecogrid.sources.prices.draft_json import read_price_json
 from ecogrid.wire.price_json import write_price_json
 from support.price_documents import slots, utc
 

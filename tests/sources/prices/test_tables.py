@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ecogrid.errors import InputError
-from ecogrid.sources.price_files import PriceOptions, read_price_file
+from ecogrid.sources.prices.files import PriceOptions, read_price_file
 from support.price_documents import slots, utc, workbook
 
 DANISH = {"timezone": "Europe/Copenhagen"}

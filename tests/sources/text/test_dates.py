@@ -3,7 +3,7 @@ from datetime import datetime
 import pytest
 
 from ecogrid.errors import InputError
-from ecogrid.sources.dates import DateReader
+from ecogrid.sources.text.dates import DateReader
 
 
 def read(text, *others, order=None):

@@ -5,8 +5,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from ecogrid.transport import audit, node_check
-from ecogrid.transport.jetstream import RETAINED
+from ecogrid.transport.nats.jetstream import RETAINED
+from ecogrid.transport.publishing import node_check, retention_check
 from support.environment import wait_until
 from support.listening import Listening, wait_delivered, wait_problem
 from support.markets import ECOGRID
@@ -94,7 +94,7 @@ def test_a_node_that_replays_old_messages_is_an_alarm_and_its_subscribers_are_se
     tmp_path, cleanup, open_outlet, listen, monkeypatch
 ):
     # Long enough for the audit to find that the outlet's own node has stopped retaining.
-    monkeypatch.setattr(node_check, "_ELECTION_SECONDS", 2 * audit.ROUND_SECONDS)
+    monkeypatch.setattr(node_check, "_ELECTION_SECONDS", 2 * retention_check.ROUND_SECONDS)
     cluster = cleanup.enter_context(NatsCluster(tmp_path, bare=True))
     first = cluster.nodes[0]
     outlet = open_outlet(cluster.url, cluster.publisher)

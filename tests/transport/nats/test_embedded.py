@@ -11,8 +11,8 @@ import pytest
 
 from ecogrid.errors import InputError
 from ecogrid.transport.access import Access
-from ecogrid.transport.embedded import EmbeddedBroker, Login
 from ecogrid.transport.errors import BrokerError
+from ecogrid.transport.nats.embedded import EmbeddedBroker, Login
 from support.brokers import PARTY, PUBLISHER, Embedded, login_for
 from support.environment import free_port, port_is_open, wait_until
 from support.listening import wait_delivered, wait_problem

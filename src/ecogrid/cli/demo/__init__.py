@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ecogrid.cli.price_files import AreaOption, CurrencyOption, TimezoneOption
+from ecogrid.cli.operators.price_files import AreaOption, CurrencyOption, TimezoneOption
 
 
 def demo(

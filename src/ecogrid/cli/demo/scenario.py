@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 from pathlib import Path
 
-from ecogrid.cli.setup import free_port
+from ecogrid.cli.operators.init import free_port
 from ecogrid.clock import SYSTEM_CLOCK, Clock
 from ecogrid.errors import InputError
 from ecogrid.market.market import Market
@@ -16,7 +16,7 @@ from ecogrid.model.membership import Assignment
 from ecogrid.model.prices import Price, price_at
 from ecogrid.model.signals import Rule, Tariff
 from ecogrid.model.times import day_start, find_zone, slot_starts
-from ecogrid.sources.price_files import PriceOptions, read_price_file
+from ecogrid.sources.prices.files import PriceOptions, read_price_file
 
 ZONE = find_zone("Europe/Copenhagen")
 AREA = "DK2"

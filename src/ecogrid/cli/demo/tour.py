@@ -21,7 +21,7 @@ from ecogrid.errors import EcoGridError
 from ecogrid.gateways.app import local_url, serving
 from ecogrid.market import archive
 from ecogrid.market.market import Market
-from ecogrid.market.own_broker import publisher_login
+from ecogrid.market.service.own_broker import publisher_login
 from ecogrid.model.prices import Price, clip
 from ecogrid.model.streams import Update, membership_topic
 from ecogrid.transport.link import open_link

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ecogrid.cli import connection, price_servers
+from ecogrid.cli import connection
+from ecogrid.cli.devices import price_servers
 from ecogrid.cli.logs import JsonLogsOption, errors_logged, start_logging
 from ecogrid.cli.signals import stop_requests
 from ecogrid.errors import InputError
@@ -134,7 +135,7 @@ def _serve(
     from ecogrid.gateways.energy_price.relay import Relay
     from ecogrid.gateways.http.server import HttpServer
     from ecogrid.market.errors import ServiceError
-    from ecogrid.market.own_broker import local_address
+    from ecogrid.market.service.own_broker import local_address
     from ecogrid.market.settings import is_loopback
 
     try:

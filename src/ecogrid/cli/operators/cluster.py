@@ -17,7 +17,7 @@ def cluster_node(
 ) -> None:
     """Run one node of a NATS cluster whose retained messages survive the loss of any other."""
     stop = stop_requests()
-    from ecogrid.transport.cluster_node import run_node
+    from ecogrid.transport.nats.cluster_node import run_node
 
     start_logging(json_logs)
     run_node(config, stop)

@@ -1,4 +1,4 @@
-"""`event`: calling events, and seeing how the VENs stand. Also `export readings`."""
+"""`event`: calling events, and seeing how the VENs stand."""
 
 from collections import Counter
 from datetime import UTC, timedelta
@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ecogrid.cli import analysis
 from ecogrid.cli.console import JsonOption, count, local_time, print_json, print_table, say, warn
 from ecogrid.cli.options import FromOption, ReasonOption, UntilOption, open_market, read_times
 from ecogrid.errors import InputError
@@ -53,10 +52,6 @@ RecoveryOption = Annotated[
     str | None, typer.Option(metavar="LENGTH", help=f"How long loads may take to return, {_LENGTH}")
 ]
 CommentOption = Annotated[str | None, typer.Option(help="A text that the VENs get.")]
-
-
-def register(main: typer.Typer) -> None:
-    main.add_typer(app, name="event", rich_help_panel="For operators")
 
 
 @app.command()
@@ -233,27 +228,6 @@ def vens(ctx: typer.Context, as_json: JsonOption = False) -> None:
             for r, off in found
         ),
     )
-
-
-@analysis.export.command()
-def readings(
-    ctx: typer.Context,
-    out: analysis.OutOption = None,
-    households: analysis.HouseholdsOption = None,
-    since: FromOption = None,
-    until: UntilOption = None,
-    format: analysis.FormatOption = None,
-    as_json: analysis.ExportJsonOption = False,
-) -> None:
-    """A row for each reading from a VEN, with the stream, arm and price at its start."""
-    from ecogrid.gateways.interop.export import export_readings
-
-    node = _node(ctx)
-    start, end = read_times(node.market, since, until)
-    numbers = {*map(install_number, households)} if households else None
-    with node.read() as call:
-        rows = export_readings(call, out, start, end, numbers, format)
-    analysis.report_export(rows, out, as_json)
 
 
 def _node(ctx: typer.Context) -> "Node":

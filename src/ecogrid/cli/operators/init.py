@@ -139,7 +139,7 @@ def _init_standby(
     ctx: typer.Context, directory: Path, original: Path, http_port: int | None, as_json: bool
 ) -> None:
     from ecogrid.market.market import Market
-    from ecogrid.market.standby import create_standby
+    from ecogrid.market.setup.standby import create_standby
 
     for option in ctx.command.params:
         if option.name not in _FOR_A_STANDBY and ctx.params[option.name or ""] != option.default:

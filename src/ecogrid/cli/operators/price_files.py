@@ -125,7 +125,7 @@ def read(
 ) -> None:
     """Print a file's prices as CSV, per MWh and in UTC. Needs no market."""
     from ecogrid.cli.progress import progress_bar
-    from ecogrid.sources.price_files import PriceOptions, read_price_file
+    from ecogrid.sources.prices.files import PriceOptions, read_price_file
 
     options = PriceOptions(
         area=area,

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ecogrid.cli import price_files as files
 from ecogrid.cli.console import JsonOption, count, local_time, print_json, print_table, say, warn
+from ecogrid.cli.operators import price_export
+from ecogrid.cli.operators import price_files as files
 from ecogrid.cli.options import (
     NEGATIVE_NUMBERS,
     FromOption,
@@ -23,11 +24,12 @@ from ecogrid.errors import EcoGridError, InputError
 from ecogrid.model.prices import Layer, format_value, parse_currency, parse_unit, price_at
 
 if TYPE_CHECKING:
-    from ecogrid.market.prices import PriceChange
+    from ecogrid.market.prices.layers import PriceChange
     from ecogrid.sources.series import PriceSeries
 
 app = typer.Typer(help="Read, import, fetch, set and show prices.", no_args_is_help=True)
 app.command()(files.read)
+app.command()(price_export.export)
 
 LayerOption = Annotated[
     Layer, typer.Option(help="For each slot, realtime wins over forecast, and that over day-ahead.")
@@ -59,7 +61,7 @@ def import_file(
     """Put a file's prices on a stream, in the market's area and currency."""
     from ecogrid.cli.progress import progress_bar
     from ecogrid.sources.areas import matching
-    from ecogrid.sources.price_files import PriceOptions, read_price_file
+    from ecogrid.sources.prices.files import PriceOptions, read_price_file
 
     market = open_market(ctx)
     settings = market.settings.market

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ecogrid.cli import stream_options as opt
 from ecogrid.cli.console import JsonOption, local_time, print_json, print_table, say
+from ecogrid.cli.operators import stream_options as opt
 from ecogrid.cli.options import PriceUnitOption, ReasonOption, open_market
 from ecogrid.model.prices import format_value
 

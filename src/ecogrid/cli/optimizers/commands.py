@@ -18,8 +18,8 @@ from ecogrid.cli.console import (
     print_table,
     say,
 )
-from ecogrid.cli.message_files import MessageFiles, opened
-from ecogrid.cli.watching import show_event, show_household
+from ecogrid.cli.optimizers.message_files import MessageFiles, opened
+from ecogrid.cli.optimizers.watching import show_event, show_household
 from ecogrid.client.inspection import read_claims
 from ecogrid.clock import SYSTEM_CLOCK, Clock, SimulatedClock
 from ecogrid.model.membership import install_number

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from ecogrid.market.experiments.records import Experiment
     from ecogrid.market.reversals import Reversal
 
-_PANEL = "For researchers"
 _CLASHES_SHOWN = 20
 _STRATA_SHOWN = 60
 
@@ -25,11 +24,6 @@ group = typer.Typer(help="Plan, run and stop randomized experiments.", no_args_i
 
 DesignArgument = Annotated[Path, typer.Argument(metavar="FILE.toml", help="The design.")]
 NameArgument = Annotated[str, typer.Argument(metavar="NAME", help="The experiment.")]
-
-
-def register(app: typer.Typer) -> None:
-    app.add_typer(group, name="experiment", rich_help_panel=_PANEL)
-    app.command(rich_help_panel=_PANEL)(undo)
 
 
 @group.command()

@@ -20,7 +20,7 @@ from ecogrid.cli.options import (
 from ecogrid.model.membership import Assignment, Membership, install_number
 
 if TYPE_CHECKING:
-    from ecogrid.market.households import Outcome
+    from ecogrid.market.households.assigning import Outcome
     from ecogrid.market.market import Market
 
 _DISPLACED_SHOWN = 20
@@ -159,7 +159,7 @@ def _read(
     date_order: str | None,
 ) -> list[Assignment]:
     from ecogrid.cli.progress import progress_bar
-    from ecogrid.sources.household_files import read_assignments
+    from ecogrid.sources.households.files import read_assignments
 
     catalogue = market.streams.catalogue()
     if to is not None:

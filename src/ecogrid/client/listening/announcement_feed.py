@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from datetime import datetime
 
 from ecogrid.client.events import Event, MessageRefused, StateNotSaved
-from ecogrid.client.inbox import Delivery
+from ecogrid.client.listening.inbox import Delivery
 from ecogrid.client.state import OUTLIVED, Record, StateDirectory, StateError
 from ecogrid.client.verifier import MAX_WAITING, Applied, Verifier
 from ecogrid.clock import Clock

@@ -3,7 +3,6 @@
 import threading
 from datetime import datetime
 
-from ecogrid.client.event_queue import EventQueue
 from ecogrid.client.events import (
     MembershipExpired,
     MembershipRestored,
@@ -11,8 +10,9 @@ from ecogrid.client.events import (
     PriceUnknown,
     StreamSwitched,
 )
-from ecogrid.client.price_feed import PriceFeed
-from ecogrid.client.switches import Outlook
+from ecogrid.client.listening.event_queue import EventQueue
+from ecogrid.client.listening.price_feed import PriceFeed
+from ecogrid.client.listening.switches import MembershipSnapshot
 from ecogrid.model.index import MembershipIndex
 from ecogrid.model.prices import Price
 from ecogrid.model.streams import PriceKind, Stream
@@ -29,7 +29,7 @@ class Follower:
         self._prices = prices
         self._events = events
         self._whole_market = whole_market
-        self._outlook: Outlook | None = None
+        self._snapshot: MembershipSnapshot | None = None
         self._occupied: list[Stream] = []
         self._told: dict[str, Price | None] = {}
         self._expired = False
@@ -55,10 +55,10 @@ class Follower:
         if self._expired:
             return FOREVER
         if (
-            self._outlook is None
-            or index is not self._outlook.index
+            self._snapshot is None
+            or index is not self._snapshot.index
             or stepped_back
-            or not self._outlook.instant <= instant < self._next_edge
+            or not self._snapshot.instant <= instant < self._next_edge
         ):
             self._follow_membership(index, now)
             news = True
@@ -74,20 +74,20 @@ class Follower:
                 self._subscribed.wait_for(lambda: self._subscribed_for is not seen, timeout)
 
     def _follow_membership(self, index: MembershipIndex, now: datetime) -> None:
-        before, outlook = self._outlook, Outlook(index, to_micros(now), self._outlook)
+        before, snapshot = self._snapshot, MembershipSnapshot(index, to_micros(now), self._snapshot)
         if self._whole_market:
             self._occupied = needed = list(index.streams)
         else:
-            self._occupied, needed = (outlook.streams(planned=ahead) for ahead in (False, True))
+            self._occupied, needed = (snapshot.streams(planned=ahead) for ahead in (False, True))
         self._prices.follow(needed)
         with self._subscribed:
             self._subscribed_for = index
             self._subscribed.notify_all()
-        self._outlook, self._next_edge = outlook, outlook.next_edge()
+        self._snapshot, self._next_edge = snapshot, snapshot.next_edge()
 
         joined: set[str] = set()
         if before:
-            switches = outlook.switches_since(before, self._events.capacity)
+            switches = snapshot.switches_since(before, self._events.capacity)
             self._events.skip(switches.unlisted)
             for switch in zip(switches.households, switches.old, switches.new, strict=True):
                 self._events.put(StreamSwitched(now, *switch))

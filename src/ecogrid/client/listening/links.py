@@ -3,9 +3,9 @@
 import threading
 from collections.abc import Callable
 
-from ecogrid.client.brokers import Broker
 from ecogrid.client.events import Event, LinkLost, LinkRestored
-from ecogrid.client.inbox import Delivery
+from ecogrid.client.listening.brokers import Broker
+from ecogrid.client.listening.inbox import Delivery
 from ecogrid.clock import Clock
 from ecogrid.transport.link import Link, LinkState, open_link
 

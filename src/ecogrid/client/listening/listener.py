@@ -10,15 +10,15 @@ import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from ecogrid.client.announcement_feed import AnnouncementFeed
-from ecogrid.client.brokers import Brokers
-from ecogrid.client.event_queue import EventQueue
 from ecogrid.client.events import MessageRefused
-from ecogrid.client.follower import Follower
-from ecogrid.client.inbox import Delivery, Inbox
-from ecogrid.client.links import Links
-from ecogrid.client.price_feed import PriceFeed
-from ecogrid.client.startup import Startup
+from ecogrid.client.listening.announcement_feed import AnnouncementFeed
+from ecogrid.client.listening.brokers import Brokers
+from ecogrid.client.listening.event_queue import EventQueue
+from ecogrid.client.listening.follower import Follower
+from ecogrid.client.listening.inbox import Delivery, Inbox
+from ecogrid.client.listening.links import Links
+from ecogrid.client.listening.price_feed import PriceFeed
+from ecogrid.client.listening.startup import Startup
 from ecogrid.client.state import StateDirectory
 from ecogrid.clock import Clock
 from ecogrid.errors import EcoGridError

@@ -4,10 +4,10 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterable
 
-from ecogrid.client.brokers import Broker, Brokers
 from ecogrid.client.events import Event, LinkLost, MessageRefused, StateNotSaved
-from ecogrid.client.inbox import Delivery
-from ecogrid.client.links import Links
+from ecogrid.client.listening.brokers import Broker, Brokers
+from ecogrid.client.listening.inbox import Delivery
+from ecogrid.client.listening.links import Links
 from ecogrid.client.price_book import Channel, PriceBook
 from ecogrid.client.state import OUTLIVED, Record, StateDirectory, StateError
 from ecogrid.clock import Clock

@@ -3,8 +3,8 @@
 import time
 from collections.abc import Mapping
 
-from ecogrid.client.announcement_feed import AnnouncementFeed
-from ecogrid.client.brokers import Broker
+from ecogrid.client.listening.announcement_feed import AnnouncementFeed
+from ecogrid.client.listening.brokers import Broker
 from ecogrid.client.verifier import MembershipUnknownError
 from ecogrid.errors import EcoGridError
 from ecogrid.model.streams import Update

@@ -29,10 +29,12 @@ class Switches:
     """The ids of the streams that gained a household, listed or not."""
 
 
-class Outlook:
+class MembershipSnapshot:
     """The membership as it stood at one instant, in microseconds."""
 
-    def __init__(self, index: MembershipIndex, instant: int, before: "Outlook | None") -> None:
+    def __init__(
+        self, index: MembershipIndex, instant: int, before: "MembershipSnapshot | None"
+    ) -> None:
         self.index = index
         self.instant = instant
         self._full, self._changed = index._full, index._changed
@@ -56,7 +58,7 @@ class Outlook:
             places.update(np.flatnonzero(np.bincount(used)).tolist())
         return [self.index.streams[place] for place in sorted(places)]
 
-    def switches_since(self, before: "Outlook", room: int) -> Switches:
+    def switches_since(self, before: "MembershipSnapshot", room: int) -> Switches:
         ids = dict.fromkeys(stream.id for stream in (*self.index.streams, *before.index.streams))
         codes = {stream_id: code for code, stream_id in enumerate(ids)}
         suspects = self._suspects(before, codes)
@@ -72,7 +74,7 @@ class Outlook:
             {self.index.streams[code].id for code in joined},
         )
 
-    def _suspects(self, before: "Outlook", codes: dict[str, int]) -> _Numbers:
+    def _suspects(self, before: "MembershipSnapshot", codes: dict[str, int]) -> _Numbers:
         """Every household that switched, and few that did not."""
         steady = self._full is before._full and self.instant >= before.instant
         if steady:

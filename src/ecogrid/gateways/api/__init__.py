@@ -3,7 +3,7 @@
 from fastapi import APIRouter, Depends, FastAPI, Request
 
 from ecogrid.gateways.api import announcements, households, overview, prices
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 from ecogrid.market.parties import Role
 
 

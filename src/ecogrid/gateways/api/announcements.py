@@ -9,7 +9,7 @@ from fastapi.responses import StreamingResponse
 
 from ecogrid.errors import NotFoundError
 from ecogrid.gateways.api.forms import Answer, Limit
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 from ecogrid.market import archive
 from ecogrid.market.parties import Role
 from ecogrid.model.streams import Update

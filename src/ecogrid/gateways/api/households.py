@@ -10,7 +10,7 @@ from fastapi import APIRouter, Path, Query
 from ecogrid.gateways.api.census import NOBODY, Census, Integers, Steps
 from ecogrid.gateways.api.forms import Answer, GivenTime, check_span
 from ecogrid.gateways.api.overview import Change
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 from ecogrid.model.membership import MAX_INSTALL_NUMBER, MIN_INSTALL_NUMBER
 from ecogrid.model.times import from_micros, to_micros
 

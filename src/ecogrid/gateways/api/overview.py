@@ -7,10 +7,10 @@ from fastapi import APIRouter, Query
 from sqlalchemy import Connection, select
 
 from ecogrid.gateways.api.forms import Answer, Limit, SlotPrice
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 from ecogrid.market.alarms import stored_alarms
 from ecogrid.market.catalogue import Catalogue
-from ecogrid.market.status import price_outlook
+from ecogrid.market.status import known_prices
 from ecogrid.market.store import tables
 from ecogrid.model.times import floor_time
 
@@ -107,7 +107,7 @@ class _Summaries:
         if kept is not None and kept[0] == key:
             return kept[1]
         catalogue, summaries = Catalogue(db, settings), []
-        for stream_key, name, price, until in price_outlook(db, self._context, now):
+        for stream_key, name, price, until in known_prices(db, self._context, now):
             stream = catalogue[stream_key]
             summaries.append(
                 StreamSummary(

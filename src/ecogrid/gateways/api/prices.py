@@ -10,10 +10,10 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from ecogrid.errors import InputError
 from ecogrid.gateways.api.forms import Answer, GivenTime, SlotPrice, check_span
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 from ecogrid.market.parties import Party, Role
-from ecogrid.market.prices import Prices
-from ecogrid.market.schedules import daily_span
+from ecogrid.market.prices.layers import Prices
+from ecogrid.market.prices.schedules import daily_span
 from ecogrid.model.prices import Price
 
 LONGEST_SPAN = timedelta(days=31)

@@ -11,7 +11,7 @@ from ecogrid.errors import EcoGridError, InputError
 from ecogrid.gateways.energy_price import MEDIA_TYPE, PATH
 from ecogrid.market.settings import is_loopback
 from ecogrid.model.prices import Price, parse_currency
-from ecogrid.sources.price_json import read_price_json
+from ecogrid.sources.prices.draft_json import read_price_json
 
 MAX_BYTES = 4 * 2**20
 _TRANSIENT = (408, 429)

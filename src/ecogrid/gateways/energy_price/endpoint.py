@@ -9,9 +9,9 @@ from starlette.responses import Response
 from ecogrid.gateways.energy_price import resource
 from ecogrid.gateways.energy_price.resource import Document
 from ecogrid.gateways.http.problems import problem
-from ecogrid.gateways.outlook import View
-from ecogrid.gateways.polling import Poll, Rounds, login_needed
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.polling import Poll, Rounds, login_needed
+from ecogrid.gateways.shared.site import Site
+from ecogrid.gateways.shared.upcoming_prices import View
 from ecogrid.model.times import floor_time
 
 
@@ -21,12 +21,12 @@ def install(site: Site) -> None:
 
 class _Service:
     def __init__(self, site: Site) -> None:
-        self._outlook, self._slot = site.outlook, site.market.settings.market.slot
+        self._upcoming, self._slot = site.upcoming, site.market.settings.market.slot
         self._document = lru_cache(maxsize=512)(_document)
 
     def answer(self, poll: Poll) -> Response:
         resource.check_method(poll.request)
-        view = poll.view if poll.party else self._outlook.of_public_stream()
+        view = poll.view if poll.party else self._upcoming.of_public_stream()
         if view is None and poll.party is None:
             raise login_needed("No stream is public. Log in with a household's party.")
         if view is None:

@@ -7,7 +7,7 @@ from ecogrid.gateways.interop.settings import InteropSettings
 if TYPE_CHECKING:
     from fastapi import FastAPI
 
-    from ecogrid.gateways.site import Site
+    from ecogrid.gateways.shared.site import Site
 
 
 def install(app: "FastAPI", site: "Site") -> None:

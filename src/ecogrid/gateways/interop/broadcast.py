@@ -66,7 +66,7 @@ def _of_streams(call: Call) -> Messages:
         name = f"stream-{stream.announced.id}"
         messages |= dict.fromkeys(topic_of(call, records.kind, name) for records in _KINDS)
         if stream.retired is None:
-            (leg,) = call.node.outlook.of_stream(stream.name).legs
+            (leg,) = call.node.upcoming.of_stream(stream.name).legs
             messages |= _messages([quotes.market_quote(call, leg), programs.market_call(call, leg)])
     return messages
 

@@ -22,8 +22,8 @@ from ecogrid.gateways.interop.values import (
     inside,
     whole_second,
 )
-from ecogrid.gateways.levels import LevelSpan
-from ecogrid.gateways.outlook import View
+from ecogrid.gateways.shared.levels import LevelSpan
+from ecogrid.gateways.shared.upcoming_prices import View
 from ecogrid.market import log
 from ecogrid.market.market import Market
 from ecogrid.market.store import tables as market_tables

@@ -11,7 +11,7 @@ from ecogrid.gateways.interop.node import Node
 from ecogrid.gateways.interop.openadr import endpoint
 from ecogrid.gateways.interop.settings import InteropSettings
 from ecogrid.gateways.interop.workers import Workers
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 
 
 def assemble(app: FastAPI, site: Site, settings: InteropSettings) -> None:
@@ -20,7 +20,7 @@ def assemble(app: FastAPI, site: Site, settings: InteropSettings) -> None:
             "trust_ven_names lets anyone pose as a VEN, so it needs HTTP on loopback with no "
             "proxy. Take it out of [gateways.interop], and give each VEN a login."
         )
-    node, workers = Node(site.market, settings, site.outlook), Workers()
+    node, workers = Node(site.market, settings, site.upcoming), Workers()
     json_binding.install(app, site, node, workers)
     endpoint.install(site, node, workers)
     site.levels.raisers.append(node.events.raised_levels)

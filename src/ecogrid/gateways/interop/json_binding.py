@@ -26,7 +26,7 @@ from ecogrid.gateways.interop.services import (
 )
 from ecogrid.gateways.interop.values import Id, Value
 from ecogrid.gateways.interop.workers import Workers
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 from ecogrid.market.parties import Party
 
 PATH = "/interop/"

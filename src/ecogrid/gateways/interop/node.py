@@ -16,7 +16,7 @@ from ecogrid.gateways.interop.errors import ConflictError, NotAllowedError, prob
 from ecogrid.gateways.interop.event_book import EventBook
 from ecogrid.gateways.interop.settings import InteropSettings
 from ecogrid.gateways.interop.values import whole_second
-from ecogrid.gateways.outlook import Outlook
+from ecogrid.gateways.shared.upcoming_prices import UpcomingPrices
 from ecogrid.market.market import Market
 from ecogrid.market.parties import Party, Role
 from ecogrid.market.settings import read_section
@@ -33,9 +33,9 @@ REGISTERED = (
 
 
 class Node:
-    def __init__(self, market: Market, settings: InteropSettings, outlook: Outlook) -> None:
-        market.context.store.migrate(Path(__file__).with_name("versions"), "interop_version")
-        self.market, self.settings, self.outlook = market, settings, outlook
+    def __init__(self, market: Market, settings: InteropSettings, upcoming: UpcomingPrices) -> None:
+        market.context.store.migrate(Path(__file__).with_name("migrations"), "interop_version")
+        self.market, self.settings, self.upcoming = market, settings, upcoming
         self.events = EventBook(market)
         # In capitals, because openleadr refuses the events of a VTN whose id has none.
         self.vtn_id = f"ECOGRID-{market.settings.market.id}"
@@ -53,7 +53,7 @@ class Node:
                 "Energy Interoperation is off in this market. Set enabled = true under "
                 "[gateways.interop] in ecogrid.toml, and restart `ecogrid serve`."
             )
-        return cls(market, settings, Outlook(market))
+        return cls(market, settings, UpcomingPrices(market))
 
     def read(self, party: Party | None = None) -> AbstractContextManager["Call"]:
         return self._call(self.market.context.store.read(), party)

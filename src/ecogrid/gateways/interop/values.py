@@ -18,7 +18,7 @@ from pydantic import (
 from pydantic.alias_generators import to_camel
 
 from ecogrid.errors import InputError
-from ecogrid.gateways import levels
+from ecogrid.gateways.shared import levels
 from ecogrid.model.membership import MAX_INSTALL_NUMBER, MIN_INSTALL_NUMBER
 from ecogrid.model.prices import format_value, parse_value
 

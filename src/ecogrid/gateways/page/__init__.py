@@ -8,7 +8,7 @@ from pathlib import Path
 from fastapi import FastAPI, Request, Response
 
 from ecogrid.errors import NotFoundError
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 from ecogrid.market.errors import ServiceError
 from ecogrid.market.parties import Role
 

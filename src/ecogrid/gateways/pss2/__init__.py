@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from fastapi import FastAPI
 
-    from ecogrid.gateways.site import Site
+    from ecogrid.gateways.shared.site import Site
 
 
 def install(app: "FastAPI", site: "Site") -> None:

@@ -11,13 +11,13 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 from starlette.exceptions import HTTPException
 
-from ecogrid.gateways.outlook import View
-from ecogrid.gateways.polling import Poll, Rounds, login_needed
 from ecogrid.gateways.pss2 import recorder, schedules, soap, tables
 from ecogrid.gateways.pss2.clients import PollingClients, read_clients
 from ecogrid.gateways.pss2.recorder import Recorder, fingerprint
 from ecogrid.gateways.pss2.soap import FaultError, Operation, Schedule
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.polling import Poll, Rounds, login_needed
+from ecogrid.gateways.shared.site import Site
+from ecogrid.gateways.shared.upcoming_prices import View
 from ecogrid.market.errors import StoreError
 from ecogrid.market.market import Market
 from ecogrid.market.parties import Party, Role

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
 
-from ecogrid.gateways.levels import Level, LevelSpan
-from ecogrid.gateways.outlook import View
 from ecogrid.gateways.pss2.soap import MAX_ENTRIES, FaultError, Schedule
+from ecogrid.gateways.shared.levels import Level, LevelSpan
+from ecogrid.gateways.shared.upcoming_prices import View
 from ecogrid.model.prices import convert_unit
 
 PENDING_WITHIN = timedelta(hours=21)

@@ -8,7 +8,7 @@ from enum import IntEnum
 from functools import lru_cache
 from itertools import pairwise
 
-from ecogrid.gateways.outlook import View
+from ecogrid.gateways.shared.upcoming_prices import View
 from ecogrid.market.catalogue import MarketStream
 
 

@@ -17,9 +17,9 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from ecogrid.errors import EcoGridError
-from ecogrid.gateways.batches import Batches
-from ecogrid.gateways.outlook import View
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.batches import Batches
+from ecogrid.gateways.shared.site import Site
+from ecogrid.gateways.shared.upcoming_prices import View
 from ecogrid.market.parties import Party, Roll
 
 _LARGEST_ROUND = 200
@@ -64,7 +64,7 @@ class Rounds:
             roll = market.parties.roll()
             callers = [self._identify(request, roll) for request, _ in requests]
             households = [c.household for c in callers if isinstance(c, Party)]
-            views = self._site.outlook.of_households([h for h in households if h is not None])
+            views = self._site.upcoming.of_households([h for h in households if h is not None])
         except Exception as error:
             refusal = _refusal(error)
             return [self._answerer.refuse(refusal) for _ in requests]

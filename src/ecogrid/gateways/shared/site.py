@@ -5,8 +5,8 @@ from collections.abc import Callable
 from starlette.types import ASGIApp
 
 from ecogrid.gateways.http.logins import Logins
-from ecogrid.gateways.levels import Levels
-from ecogrid.gateways.outlook import Outlook
+from ecogrid.gateways.shared.levels import Levels
+from ecogrid.gateways.shared.upcoming_prices import UpcomingPrices
 from ecogrid.market.service import Service
 from ecogrid.market.settings import SectionT, read_section
 
@@ -16,7 +16,7 @@ class Site:
         self.service = service
         self.market = service.market
         self.logins = Logins(self.market)
-        self.outlook = Outlook(self.market)
+        self.upcoming = UpcomingPrices(self.market)
         self.levels = Levels()
         self.direct: dict[str, ASGIApp] = {}
         """Applications by exact path, for polling so frequent that FastAPI's routing would show."""

@@ -10,9 +10,9 @@ from sqlalchemy import Connection
 
 from ecogrid.market import log
 from ecogrid.market.catalogue import Catalogue, MarketStream
+from ecogrid.market.households.timelines import read_timelines
 from ecogrid.market.market import Market
-from ecogrid.market.schedules import Schedules, daily_span
-from ecogrid.market.timelines import read_timelines
+from ecogrid.market.prices.schedules import Schedules, daily_span
 from ecogrid.model.membership import Span, within
 from ecogrid.model.prices import Price, clip
 from ecogrid.model.times import ceil_time, floor_time, from_micros, to_micros
@@ -55,7 +55,7 @@ class View:
         return hash((self.change, self.start, *((leg.stream.key, leg.end) for leg in self.legs)))
 
 
-class Outlook:
+class UpcomingPrices:
     def __init__(self, market: Market) -> None:
         self._market = market
         self._lock = threading.Lock()

@@ -12,9 +12,9 @@ from ecogrid.market.analysis.archive_reader import ANNOUNCEMENTS, MESSAGES, ROWS
 from ecogrid.market.analysis.findings import AuditReport, when
 from ecogrid.market.analysis.membership_audit import MembershipAudit
 from ecogrid.market.analysis.price_audit import PriceAudit
-from ecogrid.market.announced import KEPT_AFTER_END, count_moves
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
+from ecogrid.market.issuing.intervals import KEPT_AFTER_END, count_moves
 from ecogrid.market.store import tables
 from ecogrid.model.messages import Announcement, PriceMessage
 from ecogrid.model.streams import PriceKind, Update

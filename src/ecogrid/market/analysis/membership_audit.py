@@ -13,11 +13,11 @@ from sqlalchemy import Connection, func, select
 
 from ecogrid.market import log
 from ecogrid.market.analysis.findings import AuditReport, when
-from ecogrid.market.announced import KEPT_AFTER_END
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.experiments.records import read_experiments, read_participants, steps
+from ecogrid.market.households.timelines import moved, stream_at
+from ecogrid.market.issuing.intervals import KEPT_AFTER_END
 from ecogrid.market.store import tables
-from ecogrid.market.timelines import moved, stream_at
 from ecogrid.model.members import Members
 from ecogrid.model.membership import Span, first_difference, within
 from ecogrid.model.times import EPOCH, MICROSECOND

@@ -17,7 +17,7 @@ from ecogrid.market.analysis.archive_reader import MESSAGES, ROWS, ArchiveReader
 from ecogrid.market.analysis.audit import open_archive
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
-from ecogrid.market.timelines import read_timelines, stream_at
+from ecogrid.market.households.timelines import read_timelines, stream_at
 from ecogrid.model.messages import PriceMessage
 from ecogrid.model.prices import Price, format_value, price_at
 from ecogrid.model.streams import PriceKind, Update

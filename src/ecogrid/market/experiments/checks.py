@@ -16,7 +16,7 @@ from ecogrid.market.experiments.records import (
     read_participants,
     steps,
 )
-from ecogrid.market.timelines import Plan, read_timelines, stream_at
+from ecogrid.market.households.timelines import Plan, read_timelines, stream_at
 from ecogrid.model.membership import Span, within
 from ecogrid.model.times import from_micros, to_micros
 

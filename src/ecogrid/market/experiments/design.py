@@ -16,7 +16,7 @@ from ecogrid.errors import InputError
 from ecogrid.market.settings import Section
 from ecogrid.model.membership import install_number
 from ecogrid.model.times import parse_duration
-from ecogrid.sources.content import decode, quoted, read_bytes
+from ecogrid.sources.text.content import decode, quoted, read_bytes
 
 MAX_ARMS = 50
 _MAX_NAME_LENGTH = 100

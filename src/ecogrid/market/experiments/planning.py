@@ -16,8 +16,8 @@ from ecogrid.market.experiments import allocation, checks, population, records
 from ecogrid.market.experiments.design import read_design, refusal
 from ecogrid.market.experiments.periods import Period, lay_out
 from ecogrid.market.experiments.records import Experiment, Participant
+from ecogrid.market.households.timelines import read_timelines, stream_at
 from ecogrid.market.settings import MarketSettings
-from ecogrid.market.timelines import read_timelines, stream_at
 from ecogrid.model.times import to_micros
 
 

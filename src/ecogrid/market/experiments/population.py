@@ -12,8 +12,8 @@ from ecogrid.errors import InputError
 from ecogrid.market.experiments.allocation import Stratum
 from ecogrid.market.experiments.design import Population
 from ecogrid.market.store import tables
-from ecogrid.sources.household_columns import number_column, open_households
-from ecogrid.sources.household_files import read_roster
+from ecogrid.sources.households.columns import number_column, open_households
+from ecogrid.sources.households.files import read_roster
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,15 +11,15 @@ from sqlalchemy import Connection, select, update
 
 from ecogrid.errors import InputError, NotFoundError
 from ecogrid.market import log, reversals
-from ecogrid.market.assignments import whole_milliseconds
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
 from ecogrid.market.experiments import checks, records
 from ecogrid.market.experiments.planning import ExperimentPlan, Planner
 from ecogrid.market.experiments.records import Experiment, Participant
-from ecogrid.market.households import Numbers, listed
+from ecogrid.market.households.assigning import Numbers, listed
+from ecogrid.market.households.rules import whole_milliseconds
+from ecogrid.market.households.timelines import Move, commit_plan, plan_moves
 from ecogrid.market.store import tables
-from ecogrid.market.timelines import Move, commit_plan, plan_moves
 from ecogrid.model.membership import install_number
 from ecogrid.model.times import format_utc, from_micros
 

@@ -1,6 +1,6 @@
 """Assigning households to streams, and looking up what was assigned."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from typing import Any
@@ -8,12 +8,11 @@ from typing import Any
 from sqlalchemy import Connection, select
 
 from ecogrid.market import log
-from ecogrid.market.assignments import Checker, whole_milliseconds
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
-from ecogrid.market.experiments.checks import interrupted
+from ecogrid.market.households.rules import Checker, whole_milliseconds
+from ecogrid.market.households.timelines import Plan, commit_plan, plan_moves, read_timelines
 from ecogrid.market.store import tables
-from ecogrid.market.timelines import Plan, commit_plan, plan_moves, read_timelines
 from ecogrid.model.membership import Assignment, Membership, install_number
 from ecogrid.model.times import FOREVER, from_micros, to_micros
 
@@ -22,6 +21,8 @@ JUST_NOW = timedelta(seconds=5)
 PLANNED_UNDER_LOCK = 5000
 
 Numbers = int | str | Iterable[int | str]
+Interrupted = Callable[[Connection, Catalogue, Plan, datetime], Iterable[str]]
+"""Names the experiments that a plan would disturb. It is passed in, as they build on this."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,8 +61,9 @@ class _Draft:
 
 
 class Households:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, interrupted: Interrupted) -> None:
         self._context = context
+        self._interrupted = interrupted
 
     def apply(
         self,
@@ -104,7 +106,7 @@ class Households:
             changed=len(plan.after),
             unchanged=len({move.household for move in moves}) - len(plan.after),
             displaced=tuple(_displaced(plan, catalogue, now)),
-            interrupted=tuple(interrupted(db, catalogue, plan, from_micros(now))),
+            interrupted=tuple(self._interrupted(db, catalogue, plan, from_micros(now))),
         )
         action = "assign" if any(move.stream is not None for move in moves) else "unassign"
         summary = _summary(plan, catalogue) if plan.moves else ""

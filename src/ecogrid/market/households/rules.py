@@ -7,7 +7,7 @@ from itertools import pairwise
 
 from ecogrid.errors import InputError
 from ecogrid.market.catalogue import Catalogue
-from ecogrid.market.timelines import Move
+from ecogrid.market.households.timelines import Move
 from ecogrid.model.membership import Assignment, install_number
 from ecogrid.model.times import FOREVER, format_utc, from_micros, to_micros, to_utc
 

@@ -6,11 +6,12 @@ from datetime import timedelta
 from sqlalchemy import Connection
 
 from ecogrid.errors import InputError
-from ecogrid.market import announced, archive, log
+from ecogrid.market import archive, log
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
+from ecogrid.market.issuing import intervals
+from ecogrid.market.issuing.outbox import Batch, Outbox, Outgoing, Receipt
 from ecogrid.market.keys import Keys
-from ecogrid.market.outbox import Batch, Outbox, Outgoing, Receipt
 from ecogrid.model.members import Members
 from ecogrid.model.streams import Update, membership_topic
 from ecogrid.wire.announcements import Draft
@@ -57,7 +58,7 @@ class Announcer:
             return (
                 full is not None
                 and changes is not None
-                and announced.count_moves(db, changes.change or 0, 1) > 0
+                and intervals.count_moves(db, changes.change or 0, 1) > 0
                 and not self._too_many_moves(db, full.change or 0)
             )
 
@@ -73,7 +74,7 @@ class Announcer:
                 change, digest = log.last_change(db), self._current_digest(db)
                 settings = self._context.settings
                 catalogue, now = Catalogue(db, settings), self._context.clock.now()
-                members = announced.full_members(db, settings, catalogue, now)
+                members = intervals.full_members(db, settings, catalogue, now)
             draft = self._draft(Update.FULL, members)
             drafts += 1
             with self._outbox.batch() as batch:
@@ -120,7 +121,7 @@ class Announcer:
     def _add_changes(self, batch: Batch, base: int, base_change: int) -> bytes:
         settings = self._context.settings
         catalogue = Catalogue(batch.db, settings)
-        members = announced.changed_members(batch.db, settings, catalogue, batch.now, base_change)
+        members = intervals.changed_members(batch.db, settings, catalogue, batch.now, base_change)
         stamp = batch.stamp(batch.now + self._expiry, base)
         body = self._draft(Update.CHANGES, members).sign(stamp, self._keys.signer())
         batch.store(stamp, Update.CHANGES, body, change=log.last_change(batch.db))
@@ -132,7 +133,7 @@ class Announcer:
 
     def _too_many_moves(self, db: Connection, after_change: int) -> bool:
         most = self._settings.max_changes
-        return announced.count_moves(db, after_change, most + 1) > most
+        return intervals.count_moves(db, after_change, most + 1) > most
 
     def _current_digest(self, db: Connection) -> str:
         """Of the streams and the signer: a retained `full` must not outlast a revoked signer."""

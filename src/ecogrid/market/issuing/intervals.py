@@ -7,9 +7,9 @@ from itertools import chain
 from sqlalchemy import Connection, bindparam, func, select
 
 from ecogrid.market.catalogue import Catalogue
+from ecogrid.market.households.timelines import read_timelines
 from ecogrid.market.settings import Settings
 from ecogrid.market.store import tables
-from ecogrid.market.timelines import read_timelines
 from ecogrid.model.members import Members
 from ecogrid.model.streams import PriceKind, Stream
 from ecogrid.model.times import to_micros

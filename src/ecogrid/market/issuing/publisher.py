@@ -14,9 +14,9 @@ from sqlalchemy import Connection, insert
 from ecogrid.market import log
 from ecogrid.market.catalogue import Catalogue, MarketStream
 from ecogrid.market.context import Context
+from ecogrid.market.issuing.outbox import Batch, Outbox, Outgoing, Receipt
 from ecogrid.market.keys import Keys
-from ecogrid.market.outbox import Batch, Outbox, Outgoing, Receipt
-from ecogrid.market.schedules import Schedules, daily_span
+from ecogrid.market.prices.schedules import Schedules, daily_span
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import batches
 from ecogrid.model.messages import PriceMessage

@@ -11,7 +11,7 @@ from ecogrid.errors import InputError
 from ecogrid.market import log
 from ecogrid.market.catalogue import Catalogue, MarketStream
 from ecogrid.market.context import Context
-from ecogrid.market.schedules import (
+from ecogrid.market.prices.schedules import (
     LONGEST_PRICE,
     Schedules,
     daily_span,

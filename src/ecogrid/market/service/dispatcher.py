@@ -1,4 +1,4 @@
-"""Hands messages to their brokers, each through an outlet of its own, and collects receipts."""
+"""Hands messages to their brokers, and collects receipts."""
 
 import threading
 from collections import deque
@@ -9,11 +9,11 @@ from functools import partial
 
 from ecogrid.errors import EcoGridError
 from ecogrid.market.context import Context
-from ecogrid.market.outbox import Outgoing, Receipt
-from ecogrid.market.own_broker import publisher_login
+from ecogrid.market.issuing.outbox import Outgoing, Receipt
+from ecogrid.market.service.own_broker import publisher_login
 from ecogrid.market.settings import BrokerLogin
 from ecogrid.transport.access import Access
-from ecogrid.transport.outlet import Outlet, OutletState
+from ecogrid.transport.publishing.retained_topics import PublishingState, RetainedTopics
 
 _UNRECORDED_RECEIPTS = 100_000
 
@@ -32,12 +32,12 @@ class Dispatcher:
         self._own_url = context.settings.broker.url
         self._lock = threading.Lock()
         self._closed = False
-        self._outlets: dict[str, Outlet] = {}
+        self._brokers: dict[str, RetainedTopics] = {}
         self._unusable: dict[str, str] = {}
         self._topics: dict[str, dict[str, Outgoing]] = {}
         self.receipts: deque[tuple[Receipt, datetime]] = deque(maxlen=_UNRECORDED_RECEIPTS)
         """What has come back, and when, for the caller to take."""
-        self._outlets[self._own_url] = self._open(self._own_url)
+        self._brokers[self._own_url] = self._open(self._own_url)
 
     def send(self, messages: Iterable[Outgoing]) -> None:
         """It waits for no broker."""
@@ -48,18 +48,20 @@ class Dispatcher:
                     topics.pop(message.topic, None)
                 else:
                     topics[message.topic] = message
-                outlet = self._outlet(message.broker_url)
-                if outlet is not None and message.payload is None:
-                    outlet.drop(message.topic)
-                elif outlet is not None and message.payload is not None:
-                    outlet.put(message.topic, message.payload)
+                broker = self._broker(message.broker_url)
+                if broker is not None and message.payload is None:
+                    broker.drop(message.topic)
+                elif broker is not None and message.payload is not None:
+                    broker.put(message.topic, message.payload)
 
-    def states(self) -> dict[str, OutletState]:
+    def states(self) -> dict[str, PublishingState]:
         """By announced URL."""
         with self._lock:
-            outlets, unusable = dict(self._outlets), dict(self._unusable)
-        states = {url: outlet.state() for url, outlet in outlets.items()}
-        return states | {url: OutletState(False, problem, 0) for url, problem in unusable.items()}
+            brokers, unusable = dict(self._brokers), dict(self._unusable)
+        states = {url: broker.state() for url, broker in brokers.items()}
+        return states | {
+            url: PublishingState(False, problem, 0) for url, problem in unusable.items()
+        }
 
     def close_unused(self) -> None:
         """Let go of the brokers that no stream is on any more."""
@@ -70,28 +72,28 @@ class Dispatcher:
                 if url != self._own_url:
                     del self._topics[url]
                     self._unusable.pop(url, None)
-                    closing += [self._outlets.pop(url)] if url in self._outlets else []
+                    closing += [self._brokers.pop(url)] if url in self._brokers else []
         _close_all(closing)
 
     def close(self) -> None:
         with self._lock:
             self._closed = True
-            closing, self._outlets = [*self._outlets.values()], {}
+            closing, self._brokers = [*self._brokers.values()], {}
         _close_all(closing)
 
-    def _outlet(self, url: str) -> Outlet | None:
-        if url not in self._outlets and not self._closed:
+    def _broker(self, url: str) -> RetainedTopics | None:
+        if url not in self._brokers and not self._closed:
             try:
-                self._outlets[url] = self._open(url)
+                self._brokers[url] = self._open(url)
                 self._unusable.pop(url, None)
             except EcoGridError as error:
                 self._unusable[url] = str(error)
-        return self._outlets.get(url)
+        return self._brokers.get(url)
 
-    def _open(self, url: str) -> Outlet:
+    def _open(self, url: str) -> RetainedTopics:
         anonymous = BrokerLogin(url=url)
         login, access = self._logins.get(url, (anonymous, anonymous.access()))
-        return Outlet(
+        return RetainedTopics(
             login.dial or url,
             access,
             may_send=self._may_send,
@@ -105,9 +107,9 @@ class Dispatcher:
             self.receipts.append((message.receipt, self._clock.now()))
 
 
-def _close_all(outlets: list[Outlet]) -> None:
+def _close_all(brokers: list[RetainedTopics]) -> None:
     """Together, so that each broker that is down does not add its own wait."""
-    if outlets:
-        with ThreadPoolExecutor(len(outlets)) as pool:
-            for closed in [pool.submit(outlet.close) for outlet in outlets]:
+    if brokers:
+        with ThreadPoolExecutor(len(brokers)) as pool:
+            for closed in [pool.submit(broker.close) for broker in brokers]:
                 closed.result()

@@ -1,4 +1,4 @@
-"""One term as the leader: the broker, the publisher, the announcer and the chores around them."""
+"""What `serve` runs while it leads: the broker, the publisher, the announcer and chores."""
 
 import logging
 import threading
@@ -8,22 +8,22 @@ from datetime import datetime
 
 from sqlalchemy import select, update
 
-from ecogrid.market import own_broker
 from ecogrid.market.alarms import Alarm, Alarms, store_alarms
-from ecogrid.market.announcer import Announcer
-from ecogrid.market.dispatcher import Dispatcher
 from ecogrid.market.errors import StoreError
 from ecogrid.market.feeds import FeedSchedule
-from ecogrid.market.leadership import begin_epoch
-from ecogrid.market.loops import Loop
+from ecogrid.market.issuing.announcer import Announcer
+from ecogrid.market.issuing.outbox import Outbox
+from ecogrid.market.issuing.publisher import Publisher
+from ecogrid.market.leader_lock import begin_epoch
 from ecogrid.market.market import Market
-from ecogrid.market.metrics import Metrics, set_all
-from ecogrid.market.outbox import Outbox
-from ecogrid.market.publisher import Publisher
-from ecogrid.market.status import HEARTBEAT_SECONDS, price_outlook
+from ecogrid.market.service import own_broker
+from ecogrid.market.service.dispatcher import Dispatcher
+from ecogrid.market.service.loops import Loop
+from ecogrid.market.service.metrics import Metrics, set_all
+from ecogrid.market.status import HEARTBEAT_SECONDS, known_prices
 from ecogrid.market.store import tables
 from ecogrid.model.times import format_utc
-from ecogrid.transport.embedded import EmbeddedBroker
+from ecogrid.transport.nats.embedded import EmbeddedBroker
 
 _WATCH_SECONDS = 0.02
 _CLOCK_STEP_SECONDS = 2
@@ -34,7 +34,7 @@ _COUNTERS = select(tables.market.c.last_change, tables.market.c.last_sequence)
 _log = logging.getLogger(__name__)
 
 
-class Term:
+class Leader:
     def __init__(
         self, market: Market, alarms: Alarms, metrics: Metrics, may_send: Callable[[], bool]
     ) -> None:
@@ -211,8 +211,8 @@ class Term:
     def _survey(self) -> None:
         now = self._context.clock.now()
         with self._context.store.read() as db:
-            outlook = price_outlook(db, self._context, now)
-        horizons = {name: ((end or now) - now).total_seconds() for _, name, _, end in outlook}
+            known = known_prices(db, self._context, now)
+        horizons = {name: ((end or now) - now).total_seconds() for _, name, _, end in known}
         set_all(self._metrics.price_horizon, horizons)
         for name in horizons:
             self._metrics.unpriced_slots.labels(name)  # From zero, so that the first one shows.

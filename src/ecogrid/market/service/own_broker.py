@@ -11,7 +11,7 @@ from ecogrid.market.keys import read_certificates
 from ecogrid.market.parties import PUBLISHER, Role, Roll
 from ecogrid.market.settings import BrokerLogin, is_loopback
 from ecogrid.model.streams import Update, membership_topic
-from ecogrid.transport.embedded import EmbeddedBroker, Login, ServerTls
+from ecogrid.transport.nats.embedded import EmbeddedBroker, Login, ServerTls
 
 _LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 

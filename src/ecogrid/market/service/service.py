@@ -8,17 +8,17 @@ from typing import Self
 from sqlalchemy import select
 
 from ecogrid.errors import EcoGridError
-from ecogrid.market import leadership
 from ecogrid.market.alarms import Alarms
-from ecogrid.market.checks import certificate_expiries, local_problems
-from ecogrid.market.dispatcher import read_logins
 from ecogrid.market.errors import AlreadyServingError
-from ecogrid.market.loops import Job, Loop
+from ecogrid.market.issuing.outbox import Outgoing
+from ecogrid.market.leader_lock import RENEW_SECONDS, leader_lock
+from ecogrid.market.local_problems import certificate_expiries, local_problems
 from ecogrid.market.market import Market
-from ecogrid.market.metrics import Metrics, set_all
-from ecogrid.market.outbox import Outgoing
+from ecogrid.market.service.dispatcher import read_logins
+from ecogrid.market.service.leader import Leader
+from ecogrid.market.service.loops import Job, Loop
+from ecogrid.market.service.metrics import Metrics, set_all
 from ecogrid.market.store import tables
-from ecogrid.market.term import Term
 
 _STOP_SECONDS = 5
 _ABSTAIN_SECONDS = 3
@@ -35,18 +35,18 @@ class Service:
         self.metrics = Metrics()
         self.metrics.active.set_function(lambda: self.active)
         self.metrics.alarms.set_function(lambda: len(self.alarms.current()))
-        self._lock = leadership.leader_lock(market.context)
+        self._lock = leader_lock(market.context)
         self._holding = self._resigning = self._stopping = False
         self._abstain_until = 0.0
         self._served_tls_expiry: datetime | None = None
-        self._term: Term | None = None
+        self._leader: Leader | None = None
         # The lock has a thread of its own, since beginning or ending a term can take seconds.
         self._loops = [
-            Loop("leader's lock", leadership.RENEW_SECONDS, self._keep_lock, self.alarms),
+            Loop("leader's lock", RENEW_SECONDS, self._keep_lock, self.alarms),
             Loop("takeover", 0.1, self._take_over, self.alarms),
             Loop("check of the files", 5, self._check_files, self.alarms),
         ]
-        self._locks_won = self._term_of = 0
+        self._locks_won = self._leader_of = 0
 
     def __enter__(self) -> Self:
         self.start()
@@ -58,15 +58,15 @@ class Service:
     @property
     def active(self) -> bool:
         """Whether this process is the one that publishes."""
-        return self._term is not None and self._lock.certain()
+        return self._leader is not None and self._lock.certain()
 
     def ready(self) -> bool:
-        term = self._term
-        return term is not None and self._lock.certain() and term.ready()
+        leader = self._leader
+        return leader is not None and self._lock.certain() and leader.ready()
 
     def stuck(self) -> list[str]:
-        term = self._term
-        return [] if term is None else term.stuck()
+        leader = self._leader
+        return [] if leader is None else leader.stuck()
 
     def add_job(self, name: str, every: float, job: Job) -> None:
         """Before `start`: run a gateway's job every so many seconds, on standby too.
@@ -80,9 +80,9 @@ class Service:
 
         No payload clears the topic. On standby nothing is sent, and the result is false.
         """
-        if (term := self._term) is not None:
-            term.dispatcher.send([Outgoing(self.market.settings.broker.url, topic, payload)])
-        return term is not None
+        if (leader := self._leader) is not None:
+            leader.dispatcher.send([Outgoing(self.market.settings.broker.url, topic, payload)])
+        return leader is not None
 
     def start(self) -> None:
         store = self.market.context.store
@@ -122,7 +122,7 @@ class Service:
             loop.stop()
         for loop in others:
             loop.join(deadline)
-        self._end_term()
+        self._step_down()
         keeper.stop()
         keeper.join(time.monotonic() + _STOP_SECONDS)
         self._lock.release()
@@ -135,7 +135,7 @@ class Service:
             self._resigning = False
         elif self._holding:
             self._holding = self._lock.renew()
-        elif self._term is None and time.monotonic() >= self._abstain_until:
+        elif self._leader is None and time.monotonic() >= self._abstain_until:
             if self._lock.acquire():
                 self._locks_won += 1
                 self._holding = True
@@ -150,14 +150,14 @@ class Service:
             self._resigning = True  # Another may do better.
 
     def _follow_lock(self) -> None:
-        if (term := self._term) is not None:
-            if term.fenced() or not (self._holding and self._term_of == self._locks_won):
+        if (leader := self._leader) is not None:
+            if leader.fenced() or not (self._holding and self._leader_of == self._locks_won):
                 _log.warning("Standing by: this process has lost the leader's lock.")
                 self._resigning = self._holding
-                self._end_term()
+                self._step_down()
         elif not self._resigning and self._holding:
-            won = self._term_of = self._locks_won
-            self._term = Term(
+            won = self._leader_of = self._locks_won
+            self._leader = Leader(
                 self.market,
                 self.alarms,
                 self.metrics,
@@ -166,8 +166,8 @@ class Service:
             self.alarms.report("takeover", {})
             _log.info("Publishing on %s.", self.market.settings.broker.url)
             if self._stopping:  # `stop` gave up waiting for this.
-                self._end_term()
-        unsure = self._term is not None and not self._lock.certain()
+                self._step_down()
+        unsure = self._leader is not None and not self._lock.certain()
         silent = "PostgreSQL does not confirm the leader's lock, so nothing is sent. Check on it."
         self.alarms.report("lock", {"unconfirmed": silent} if unsure else {})
 
@@ -181,9 +181,9 @@ class Service:
         for group, problems in local_problems(context, keys, expiries).items():
             self.alarms.report(group, problems)
 
-    def _end_term(self) -> None:
-        if (term := self._term) is not None:
+    def _step_down(self) -> None:
+        if (leader := self._leader) is not None:
             try:
-                term.end()
+                leader.end()
             finally:
-                self._term = None
+                self._leader = None

@@ -5,10 +5,10 @@ from pathlib import Path
 import tomlkit
 
 from ecogrid.errors import InputError
-from ecogrid.market.backup import staged_copy
 from ecogrid.market.context import Context
 from ecogrid.market.directory import PUBLIC, write_file
 from ecogrid.market.settings import load_settings
+from ecogrid.market.setup.backup import staged_copy
 
 
 def create_standby(context: Context, destination: Path, http_port: int | None = None) -> None:

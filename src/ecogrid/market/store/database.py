@@ -18,6 +18,7 @@ from ecogrid.market.settings import StoreSettings
 from ecogrid.market.store.engines import postgres_engine, sqlite_engine
 
 MIGRATIONS = Path(__file__).with_name("migrations")
+_ALEMBIC = Path(__file__).with_name("alembic")
 _WRITE_LOCK = 0x65636F01
 _SERVICE = "ecogrid serve"
 _IDLE_WRITE_SECONDS = 20
@@ -140,9 +141,7 @@ class Store:
                 return None
             return db.scalar(select(column("version_num")).select_from(table(version_table)))
 
-    def migrate(
-        self, versions: Path = MIGRATIONS / "versions", version_table: str = "alembic_version"
-    ) -> None:
+    def migrate(self, versions: Path = MIGRATIONS, version_table: str = "alembic_version") -> None:
         """Bring the schema up to date, in one transaction.
 
         A gateway with tables of its own passes its own folder of revisions, named `NNNN_*.py`,
@@ -163,7 +162,7 @@ class Store:
 
         config = Config()
         config.set_main_option("path_separator", "newline")
-        config.set_main_option("script_location", str(MIGRATIONS).replace("%", "%%"))
+        config.set_main_option("script_location", str(_ALEMBIC).replace("%", "%%"))
         config.set_main_option("version_locations", str(versions).replace("%", "%%"))
         with _migrating, self.write() as db:
             config.attributes.update(connection=db, version_table=version_table)

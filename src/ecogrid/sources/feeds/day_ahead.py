@@ -13,10 +13,15 @@ from ecogrid.clock import SYSTEM_CLOCK, Clock
 from ecogrid.errors import InputError
 from ecogrid.model.prices import clip
 from ecogrid.model.times import ceil_time, floor_time, to_utc
-from ecogrid.sources import entsoe
 from ecogrid.sources.areas import area_name, eic_code
-from ecogrid.sources.content import decode
-from ecogrid.sources.documents import (
+from ecogrid.sources.feeds.client import FeedError, Reply, get, without_token
+from ecogrid.sources.options import PriceOptions
+from ecogrid.sources.prices import entsoe
+from ecogrid.sources.prices.energinet import read_records
+from ecogrid.sources.prices.slots import HOUR, QUARTERS_BEGAN
+from ecogrid.sources.series import Interval, PriceSeries
+from ecogrid.sources.text.content import decode
+from ecogrid.sources.text.documents import (
     Element,
     children,
     json_objects,
@@ -25,11 +30,6 @@ from ecogrid.sources.documents import (
     parse_json,
     parse_xml,
 )
-from ecogrid.sources.energinet import read_records
-from ecogrid.sources.feed_client import FeedError, Reply, get, without_token
-from ecogrid.sources.options import PriceOptions
-from ecogrid.sources.series import Interval, PriceSeries
-from ecogrid.sources.slots import HOUR, QUARTERS_BEGAN
 
 __all__ = ["BASE_URLS", "FeedError", "fetch_prices"]
 

@@ -7,10 +7,10 @@ from itertools import chain, islice
 from pathlib import Path
 
 from ecogrid.errors import InputError
-from ecogrid.sources.content import quoted, read_bytes
 from ecogrid.sources.progress import Progress
-from ecogrid.sources.tables import Table, find_table, width, words
-from ecogrid.sources.workbooks import Row
+from ecogrid.sources.text.content import quoted, read_bytes
+from ecogrid.sources.text.tables import Table, find_table, width, words
+from ecogrid.sources.text.workbooks import Row
 
 _NUMBER = r"(numbers?|nummer|numre|num|nr|no|id)"
 _QUALIFIER = (

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from ecogrid.errors import InputError
 from ecogrid.model.membership import Assignment
-from ecogrid.sources.content import quoted
-from ecogrid.sources.dates import DateReader
-from ecogrid.sources.household_columns import number_column, open_households
-from ecogrid.sources.household_terms import Terms, term_columns
-from ecogrid.sources.install_numbers import read_install_number
+from ecogrid.sources.households.columns import number_column, open_households
+from ecogrid.sources.households.install_numbers import read_install_number
+from ecogrid.sources.households.rows import Terms, term_columns
 from ecogrid.sources.progress import Progress, counted, stage
-from ecogrid.sources.tables import Table, find_column
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.dates import DateReader
+from ecogrid.sources.text.tables import Table, find_column
 
 _SHOWN = 10_000
 

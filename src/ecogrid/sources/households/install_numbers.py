@@ -5,8 +5,8 @@ from decimal import Decimal
 
 from ecogrid.errors import InputError
 from ecogrid.model.membership import install_number
-from ecogrid.sources.content import quoted
-from ecogrid.sources.numbers import GROUPERS, Number
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.numbers import GROUPERS, Number
 
 _WHOLE = re.compile(r"([+-]?[0-9]{1,30})(?:[.,]0*)?")
 _GROUPED = re.compile(

@@ -8,9 +8,9 @@ from functools import lru_cache
 
 from ecogrid.errors import InputError
 from ecogrid.model.times import localize, parse_time
-from ecogrid.sources.content import quoted
-from ecogrid.sources.dates import DateReader, zone_named_in
-from ecogrid.sources.household_columns import column, includes_last_day, time_columns
+from ecogrid.sources.households.columns import column, includes_last_day, time_columns
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.dates import DateReader, zone_named_in
 
 _SUGGESTIONS = 1_000
 _NO_TIME = ("", "-", "\N{EN DASH}", "null", "none", "n/a", "na", "nan", "nat")

@@ -7,11 +7,11 @@ from datetime import tzinfo
 
 from ecogrid.errors import InputError
 from ecogrid.sources.areas import known_area
-from ecogrid.sources.content import quoted
-from ecogrid.sources.dates import zone_named_in
-from ecogrid.sources.money import Money, is_money, is_unit, read_money, with_title
 from ecogrid.sources.options import PriceOptions
-from ecogrid.sources.tables import find_column, words
+from ecogrid.sources.prices.money import Money, is_money, is_unit, read_money, with_title
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.dates import zone_named_in
+from ecogrid.sources.text.tables import find_column, words
 
 ENERGINET_HOURS = "Energinet Elspotprices"
 ENERGINET_QUARTERS = "Energinet DayAheadPrices"

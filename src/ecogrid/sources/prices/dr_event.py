@@ -11,12 +11,12 @@ from lxml import etree
 from ecogrid.errors import InputError
 from ecogrid.model.prices import Price, format_value
 from ecogrid.model.times import ceil_time, format_utc, localize
-from ecogrid.sources.content import decode, quoted
-from ecogrid.sources.dates import read_iso
-from ecogrid.sources.documents import Element, child_text, children, parse_xml, required_text
-from ecogrid.sources.numbers import read_plain
 from ecogrid.sources.options import PriceOptions
 from ecogrid.sources.series import PriceSeries, Quote, build_series, no_prices
+from ecogrid.sources.text.content import decode, quoted
+from ecogrid.sources.text.dates import read_iso
+from ecogrid.sources.text.documents import Element, child_text, children, parse_xml, required_text
+from ecogrid.sources.text.numbers import read_plain
 
 FORMAT = "OpenADR 1.0 price schedule"
 NAMESPACE = "http://www.openadr.org/DRAS/EventState"

@@ -5,12 +5,12 @@ from typing import Any
 
 from ecogrid.errors import InputError
 from ecogrid.model.prices import parse_currency
-from ecogrid.sources.content import decode
-from ecogrid.sources.dates import read_utc
-from ecogrid.sources.documents import json_objects, json_text, parse_json
-from ecogrid.sources.numbers import read_plain
 from ecogrid.sources.options import PriceOptions
 from ecogrid.sources.series import PriceSeries, Quote, build_series, no_prices
+from ecogrid.sources.text.content import decode
+from ecogrid.sources.text.dates import read_utc
+from ecogrid.sources.text.documents import json_objects, json_text, parse_json
+from ecogrid.sources.text.numbers import read_plain
 
 FORMAT = "energy price JSON"
 

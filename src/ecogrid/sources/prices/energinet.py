@@ -5,14 +5,14 @@ from typing import Any
 
 from ecogrid.errors import InputError
 from ecogrid.sources import limits
-from ecogrid.sources.content import quoted
-from ecogrid.sources.documents import json_objects, json_text
 from ecogrid.sources.options import PriceOptions
-from ecogrid.sources.price_columns import header_score
-from ecogrid.sources.price_tables import read_price_table
+from ecogrid.sources.prices.columns import header_score
+from ecogrid.sources.prices.tables import read_price_table
 from ecogrid.sources.progress import Progress
 from ecogrid.sources.series import PriceSeries, no_prices
-from ecogrid.sources.tables import Table
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.documents import json_objects, json_text
+from ecogrid.sources.text.tables import Table
 
 FORMAT = "Energinet JSON"
 

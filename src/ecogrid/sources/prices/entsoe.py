@@ -10,11 +10,8 @@ from ecogrid.errors import InputError
 from ecogrid.model.prices import parse_currency, parse_unit
 from ecogrid.sources import limits
 from ecogrid.sources.areas import area_name
-from ecogrid.sources.content import quoted
-from ecogrid.sources.dates import read_utc
-from ecogrid.sources.documents import Element, child_text, children, local_name, required_text
-from ecogrid.sources.numbers import read_plain
 from ecogrid.sources.options import PriceOptions
+from ecogrid.sources.prices.slots import HOUR, QUARTERS_BEGAN
 from ecogrid.sources.progress import Progress
 from ecogrid.sources.series import (
     SECOND_AUCTION_ONLY,
@@ -25,8 +22,11 @@ from ecogrid.sources.series import (
     merge_intervals,
     no_prices,
 )
-from ecogrid.sources.slots import HOUR, QUARTERS_BEGAN
-from ecogrid.sources.tables import at_line
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.dates import read_utc
+from ecogrid.sources.text.documents import Element, child_text, children, local_name, required_text
+from ecogrid.sources.text.numbers import read_plain
+from ecogrid.sources.text.tables import at_line
 
 FORMAT = "ENTSO-E A44 XML"
 PUBLICATION = "Publication_MarketDocument"

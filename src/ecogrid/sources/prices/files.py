@@ -4,18 +4,18 @@ from functools import partial
 from pathlib import Path
 
 from ecogrid.errors import InputError
-from ecogrid.sources import dr_event, entsoe
-from ecogrid.sources.content import decode, is_workbook, quoted, read_bytes
-from ecogrid.sources.documents import json_objects, local_name, parse_json, parse_xml
-from ecogrid.sources.energinet import read_records
-from ecogrid.sources.nord_pool import is_nord_pool, read_nord_pool
 from ecogrid.sources.options import PriceOptions
-from ecogrid.sources.price_columns import header_score
-from ecogrid.sources.price_json import read_price_object
-from ecogrid.sources.price_tables import read_price_table
+from ecogrid.sources.prices import dr_event, entsoe
+from ecogrid.sources.prices.columns import header_score
+from ecogrid.sources.prices.draft_json import read_price_object
+from ecogrid.sources.prices.energinet import read_records
+from ecogrid.sources.prices.nord_pool import is_nord_pool, read_nord_pool
+from ecogrid.sources.prices.tables import read_price_table
 from ecogrid.sources.progress import Progress, stage
 from ecogrid.sources.series import PriceSeries
-from ecogrid.sources.tables import find_table
+from ecogrid.sources.text.content import decode, is_workbook, quoted, read_bytes
+from ecogrid.sources.text.documents import json_objects, local_name, parse_json, parse_xml
+from ecogrid.sources.text.tables import find_table
 
 __all__ = ["PriceOptions", "read_price_file"]
 

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 
 from ecogrid.errors import InputError
-from ecogrid.sources.content import quoted
-from ecogrid.sources.tables import words
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.tables import words
 
 _CURRENCY_CODES = (
     "eur dkk nok sek gbp usd chf pln czk huf ron bgn uah rsd isk try cad aud nzd jpy bam mkd mdl"

@@ -5,12 +5,12 @@ from typing import Any
 from ecogrid.errors import InputError
 from ecogrid.model.prices import parse_currency
 from ecogrid.sources.areas import matching
-from ecogrid.sources.content import quoted
-from ecogrid.sources.dates import read_utc
-from ecogrid.sources.documents import json_objects, json_text
-from ecogrid.sources.numbers import read_plain
 from ecogrid.sources.options import PriceOptions
 from ecogrid.sources.series import PriceSeries, Quote, build_series, no_prices
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.dates import read_utc
+from ecogrid.sources.text.documents import json_objects, json_text
+from ecogrid.sources.text.numbers import read_plain
 
 FORMAT = "Nord Pool JSON"
 _LISTS = ("multiAreaEntries", "multiIndexEntries", "multiDataEntries")

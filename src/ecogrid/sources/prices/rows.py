@@ -6,13 +6,13 @@ from dataclasses import replace
 from itertools import chain, islice, zip_longest
 
 from ecogrid.errors import InputError
-from ecogrid.sources.content import quoted
-from ecogrid.sources.money import is_money, is_unit, read_money
-from ecogrid.sources.numbers import is_blank
 from ecogrid.sources.options import PriceOptions
-from ecogrid.sources.price_columns import Layout, PriceColumn, header_score
-from ecogrid.sources.tables import Table, at_line, width, words
-from ecogrid.sources.workbooks import Row
+from ecogrid.sources.prices.columns import Layout, PriceColumn, header_score
+from ecogrid.sources.prices.money import is_money, is_unit, read_money
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.numbers import is_blank
+from ecogrid.sources.text.tables import Table, at_line, width, words
+from ecogrid.sources.text.workbooks import Row
 
 _FOOTER = re.compile(r"[^\W\d_]{3}")
 _DATE = re.compile(r"\d+[-./]\d")

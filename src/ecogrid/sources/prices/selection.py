@@ -7,13 +7,13 @@ from dataclasses import replace
 from ecogrid.errors import InputError
 from ecogrid.model.prices import parse_currency
 from ecogrid.sources.areas import area_name
-from ecogrid.sources.content import quoted
-from ecogrid.sources.money import Money, read_money
-from ecogrid.sources.numbers import is_blank
 from ecogrid.sources.options import PriceOptions
-from ecogrid.sources.price_columns import EXCHANGES, Layout, PriceColumn
-from ecogrid.sources.tables import at_line
-from ecogrid.sources.workbooks import Row
+from ecogrid.sources.prices.columns import EXCHANGES, Layout, PriceColumn
+from ecogrid.sources.prices.money import Money, read_money
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.numbers import is_blank
+from ecogrid.sources.text.tables import at_line
+from ecogrid.sources.text.workbooks import Row
 
 _SEQUENCE = re.compile(r"(?:without sequence|n/[ae]|-)?|(?:sequence ?)*0*([0-9]+)", re.IGNORECASE)
 

@@ -6,13 +6,12 @@ from decimal import Decimal
 
 from ecogrid.errors import InputError
 from ecogrid.model.prices import format_value, parse_value
-from ecogrid.sources.money import Money
-from ecogrid.sources.numbers import PriceReader, is_blank
 from ecogrid.sources.options import PriceOptions
-from ecogrid.sources.price_columns import EXCHANGES, OWN, PriceColumn, read_layout
-from ecogrid.sources.price_rows import data_rows, lift_labels, with_whole_header
-from ecogrid.sources.price_selection import column_money, of_area, of_coupled_auction, of_currency
-from ecogrid.sources.price_times import read_slots
+from ecogrid.sources.prices.columns import EXCHANGES, OWN, PriceColumn, read_layout
+from ecogrid.sources.prices.money import Money
+from ecogrid.sources.prices.rows import data_rows, lift_labels, with_whole_header
+from ecogrid.sources.prices.selection import column_money, of_area, of_coupled_auction, of_currency
+from ecogrid.sources.prices.times import read_slots
 from ecogrid.sources.progress import Progress, counted, stage
 from ecogrid.sources.series import (
     EXACT,
@@ -23,8 +22,9 @@ from ecogrid.sources.series import (
     build_series,
     no_prices,
 )
-from ecogrid.sources.tables import Table, at_line
-from ecogrid.sources.workbooks import Row
+from ecogrid.sources.text.numbers import PriceReader, is_blank
+from ecogrid.sources.text.tables import Table, at_line
+from ecogrid.sources.text.workbooks import Row
 
 # Many times the exchanges' price cap. Beyond it, a spreadsheet has eaten the decimal mark.
 _IMPLAUSIBLE = {"EUR": 100_000, "DKK": 750_000}

@@ -6,10 +6,8 @@ from dataclasses import replace
 from datetime import UTC, datetime, time, timedelta, tzinfo
 
 from ecogrid.errors import InputError
-from ecogrid.sources.content import quoted
-from ecogrid.sources.dates import DateReader, zone_named_in
 from ecogrid.sources.options import PriceOptions
-from ecogrid.sources.price_columns import (
+from ecogrid.sources.prices.columns import (
     ENERGINET_HOURS,
     ENERGINET_QUARTERS,
     ENTSOE_EXPORT,
@@ -17,9 +15,7 @@ from ecogrid.sources.price_columns import (
     Layout,
     TimeColumn,
 )
-from ecogrid.sources.progress import Progress, counted
-from ecogrid.sources.series import Interval
-from ecogrid.sources.slots import (
+from ecogrid.sources.prices.slots import (
     HOUR,
     QUARTER,
     QUARTERS_BEGAN,
@@ -28,8 +24,12 @@ from ecogrid.sources.slots import (
     settle_end,
     settle_starts,
 )
-from ecogrid.sources.tables import at_line
-from ecogrid.sources.workbooks import Row, SheetTime
+from ecogrid.sources.progress import Progress, counted
+from ecogrid.sources.series import Interval
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.dates import DateReader, zone_named_in
+from ecogrid.sources.text.tables import at_line
+from ecogrid.sources.text.workbooks import Row, SheetTime
 
 _DASH = "[-\N{EN DASH}]"
 _RANGE = re.compile(rf"\s{_DASH}\s")

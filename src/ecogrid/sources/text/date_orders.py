@@ -7,8 +7,8 @@ from datetime import date
 from functools import cached_property
 
 from ecogrid.errors import InputError
-from ecogrid.sources.content import quoted
-from ecogrid.sources.workbooks import SheetTime
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.workbooks import SheetTime
 
 DATE_ORDERS = ("dmy", "mdy", "ymd")
 NUMERIC_DATE = re.compile(r"(\d{1,4})([./-]) ?(\d{1,2})(?:[./-] ?| )(\d{4}|\d\d?)\.?", re.ASCII)

@@ -7,8 +7,8 @@ from functools import lru_cache
 
 from ecogrid.errors import InputError
 from ecogrid.model.times import EPOCH, find_zone
-from ecogrid.sources.content import quoted
-from ecogrid.sources.date_orders import (
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.date_orders import (
     DATE_ORDERS,
     NUMERIC_DATE,
     DateOrder,
@@ -16,7 +16,7 @@ from ecogrid.sources.date_orders import (
     in_order,
     tidy,
 )
-from ecogrid.sources.tables import words
+from ecogrid.sources.text.tables import words
 
 _YEARS = range(1900, 9999)
 _ZONES = {

@@ -9,8 +9,8 @@ from lxml import etree
 
 from ecogrid.errors import InputError
 from ecogrid.sources import limits
-from ecogrid.sources.content import quoted
-from ecogrid.sources.numbers import Number
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.numbers import Number
 from ecogrid.wire.documents import build_tree
 
 Element = etree._Element

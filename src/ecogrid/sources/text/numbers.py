@@ -6,7 +6,7 @@ from decimal import Decimal
 
 from ecogrid.errors import InputError
 from ecogrid.model.prices import parse_value
-from ecogrid.sources.content import quoted
+from ecogrid.sources.text.content import quoted
 
 _NO_PRICE = frozenset(
     {"", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "n/e", "n/a", "na", "#n/a", "#i/t"}

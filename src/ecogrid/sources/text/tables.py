@@ -11,9 +11,9 @@ from itertools import islice
 
 from ecogrid.errors import InputError
 from ecogrid.sources import limits
-from ecogrid.sources.content import decode, is_workbook, quoted
 from ecogrid.sources.progress import Progress, counted
-from ecogrid.sources.workbooks import Row, open_sheets, sheet_rows
+from ecogrid.sources.text.content import decode, is_workbook, quoted
+from ecogrid.sources.text.workbooks import Row, open_sheets, sheet_rows
 
 HeaderScore = Callable[[Sequence[str]], int]
 """How many of a row's cells are column names that the reader knows; 0 if it is no header."""

@@ -12,9 +12,9 @@ from xml.parsers import expat
 
 from ecogrid.errors import InputError
 from ecogrid.sources import limits
-from ecogrid.sources.content import quoted, without_invisibles
-from ecogrid.sources.numbers import Number
 from ecogrid.sources.progress import Progress, counted
+from ecogrid.sources.text.content import quoted, without_invisibles
+from ecogrid.sources.text.numbers import Number
 
 Row = tuple[int, list[str]]
 """A line number, and the trimmed cells of that line."""

@@ -13,10 +13,10 @@ from pathlib import Path
 
 from ecogrid.errors import InputError
 from ecogrid.transport.access import Access
-from ecogrid.transport.child import TetheredChild
 from ecogrid.transport.errors import BrokerError
-from ecogrid.transport.jetstream import RETAINED, api_port, ask_jetstream
-from ecogrid.transport.nats_program import find_nats_server
+from ecogrid.transport.nats.child import TetheredChild
+from ecogrid.transport.nats.jetstream import RETAINED, api_port, ask_jetstream
+from ecogrid.transport.nats.program import find_nats_server
 
 log = logging.getLogger(__name__)
 

@@ -10,12 +10,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ecogrid.transport.access import Access
-from ecogrid.transport.child import TetheredChild
 from ecogrid.transport.errors import BrokerError
-from ecogrid.transport.jetstream import api_port
-from ecogrid.transport.memory_streams import create_memory_streams
-from ecogrid.transport.nats_config import Login, NatsConfig, ServerTls
-from ecogrid.transport.nats_program import await_free_port, find_nats_server
+from ecogrid.transport.nats.child import TetheredChild
+from ecogrid.transport.nats.config import Login, NatsConfig, ServerTls
+from ecogrid.transport.nats.jetstream import api_port
+from ecogrid.transport.nats.memory_streams import create_memory_streams
+from ecogrid.transport.nats.program import await_free_port, find_nats_server
 from ecogrid.transport.urls import is_loopback
 
 __all__ = ["EmbeddedBroker", "Login", "ServerTls"]
@@ -30,7 +30,7 @@ _LOG_PREFIX = re.compile(r"^(\[\d+\] )?(\[[A-Z]{3}\] |nats-server: )?")
 class EmbeddedBroker:
     """Only `publisher` may publish. Anonymous clients may subscribe, on loopback only.
 
-    Each start is on an empty store, so none is ever damaged: an `Outlet` fills it again.
+    Each start is on an empty store, so none is ever damaged: `RetainedTopics` fills it again.
     """
 
     def __init__(

@@ -9,7 +9,7 @@ import logging
 from collections.abc import Callable
 
 from ecogrid.transport.access import Access
-from ecogrid.transport.jetstream import RETAINED, ask_jetstream
+from ecogrid.transport.nats.jetstream import RETAINED, ask_jetstream
 
 log = logging.getLogger(__name__)
 

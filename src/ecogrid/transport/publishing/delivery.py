@@ -23,7 +23,7 @@ class Delivery:
     order: int = 0
     held: bool = False  # The broker's last word on the topic was this payload.
     reported: bool = False
-    audited: bool = False  # It was also replayed to a fresh subscription.
+    replayed: bool = False  # It was also replayed to a fresh subscription.
     sent_at: float = 0.0
     awaited_since: float | None = None
     retry_at: float | None = None
@@ -59,7 +59,7 @@ class Delivery:
     def replace(self, payload: bytes, order: int) -> None:
         if payload != self.payload:
             self.payload = payload
-            self.held = self.audited = False
+            self.held = self.replayed = False
         self.order, self.reported = order, False
         if len(payload) < self.hang_up_bytes:
             self.hang_ups = self.hang_up_bytes = 0
@@ -92,7 +92,7 @@ class Delivery:
         """Mend it at once, then ever more slowly, so that two publishers do not race."""
         if now - self.overwritten_at > _CALM_SECONDS:
             self.overwrites = 0
-        self.held = self.audited = False
+        self.held = self.replayed = False
         self.retry_at = now + _pause(self.overwrites)
         self.overwrites += 1
         self.overwritten_at = now

@@ -10,8 +10,8 @@ import time
 from collections.abc import Collection
 
 from ecogrid.transport.access import Access
-from ecogrid.transport.delivery import Delivery, travel_seconds
 from ecogrid.transport.link import Link, LinkState
+from ecogrid.transport.publishing.delivery import Delivery, travel_seconds
 from ecogrid.transport.urls import Endpoint
 
 # Time for a message to reach every node, so that its echo is not taken for a replay.
@@ -23,7 +23,7 @@ _ELECTION_SECONDS = 20.0
 class NodeCheck:
     """Asks one node for each message once it is sent, and sends it through that node if need be.
 
-    Everything here is guarded by the outlet's condition.
+    Everything here is guarded by the condition of `RetainedTopics`.
     """
 
     def __init__(self, node: Endpoint, access: Access, changed: threading.Condition) -> None:

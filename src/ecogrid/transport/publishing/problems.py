@@ -1,19 +1,19 @@
-"""The one sentence in which an outlet says what is wrong, the gravest thing first."""
+"""The one sentence in which `RetainedTopics` says what is wrong, the gravest thing first."""
 
 from collections.abc import Sequence
 
-from ecogrid.transport.delivery import Delivery
-from ecogrid.transport.lane import Lane
-from ecogrid.transport.node_check import NodeCheck
+from ecogrid.transport.publishing.delivery import Delivery
+from ecogrid.transport.publishing.node_check import NodeCheck
+from ecogrid.transport.publishing.send_queue import SendQueue
 
 
-def find_problem(lanes: Sequence[Lane], nodes: Sequence[NodeCheck], now: float) -> str | None:
-    """The first lane is the main one."""
-    main = lanes[0]
+def find_problem(queues: Sequence[SendQueue], nodes: Sequence[NodeCheck], now: float) -> str | None:
+    """The first queue is the main one."""
+    main = queues[0]
     if not main.state.connected:
         return main.state.reason
     broker = f"The broker at {main.link.address}"
-    deliveries = [each for lane in lanes for each in lane.deliveries.values()]
+    deliveries = [each for queue in queues for each in queue.deliveries.values()]
     if rejected := [each for each in deliveries if each.is_rejected]:
         return (
             f"{broker} hangs up on {_name(rejected)}: raise its size limit, "
@@ -31,9 +31,11 @@ def find_problem(lanes: Sequence[Lane], nodes: Sequence[NodeCheck], now: float) 
         )
     if contested := next((each for each in deliveries if each.is_contested(now)), None):
         return f"{broker} has another publisher that overwrites {contested.topic}: stop it."
-    if any(lane.is_stalled(now) for lane in lanes):
+    if any(queue.is_stalled(now) for queue in queues):
         return f"{broker} has stopped acknowledging messages: check its load and its disk."
-    return next((lane.state.reason for lane in lanes if lane.waiting and lane.state.reason), None)
+    return next(
+        (queue.state.reason for queue in queues if queue.waiting and queue.state.reason), None
+    )
 
 
 def _name(deliveries: Sequence[Delivery]) -> str:

@@ -6,12 +6,12 @@ and a NATS cluster that is electing a leader passes a message on without storing
 
 from collections.abc import Callable, Collection
 
-from ecogrid.transport.delivery import Delivery, travel_seconds
+from ecogrid.transport.publishing.delivery import Delivery, travel_seconds
 
 ROUND_SECONDS = 5.0
 
 
-class Audit:
+class RetentionCheck:
     """Each round asks for the replay of one small message, and of all those not yet replayed.
 
     If nothing at all is replayed, everything is sent again. On a broker that cannot retain, that
@@ -32,7 +32,7 @@ class Audit:
 
     def answered(self, delivery: Delivery) -> None:
         if self._asked.pop(delivery, None) is not None:
-            delivery.audited = self.has_retained = True
+            delivery.replayed = self.has_retained = True
             self._verdict_at = None
             if not self.retains:
                 self.retains, self._next_round = True, 0.0
@@ -44,7 +44,7 @@ class Audit:
             self._verdict_at = None
 
     def missing(self, deliveries: Collection[Delivery], now: float) -> list[Delivery]:
-        """Go on with the audit, and return what must be sent again."""
+        """Go on with the check, and return what must be sent again."""
         if self._verdict_at is not None and now > self._verdict_at:
             self.retains, self._verdict_at = False, None
             self._asked.clear()
@@ -63,7 +63,7 @@ class Audit:
         if self._verdict_at is None:
             self._verdict_at = now + travel_seconds(sample.payload)
             self._next_round = now + ROUND_SECONDS
-        for delivery in (sample, *(each for each in settled if self.retains and not each.audited)):
+        for delivery in (sample, *(each for each in settled if self.retains and not each.replayed)):
             if delivery not in self._asked:
                 self._asked[delivery] = now + travel_seconds(delivery.payload)
                 self._replay(delivery.topic)

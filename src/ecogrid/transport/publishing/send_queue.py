@@ -1,4 +1,4 @@
-"""One of an outlet's connections, and the messages that wait for it."""
+"""One connection of `RetainedTopics`, and the messages that wait for it."""
 
 import threading
 import time
@@ -6,15 +6,15 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from ecogrid.transport.access import Access
-from ecogrid.transport.delivery import Delivery, travel_seconds
 from ecogrid.transport.link import Link, LinkState
+from ecogrid.transport.publishing.delivery import Delivery, travel_seconds
 from ecogrid.transport.urls import Endpoint
 
 
-class Lane:
+class SendQueue:
     """At most `window` messages are with the link at once, so a slow broker builds no backlog.
 
-    Everything here is guarded by the outlet's condition, which is notified of each change.
+    All of it is guarded by the condition of `RetainedTopics`, which is notified of each change.
     """
 
     def __init__(
@@ -25,8 +25,8 @@ class Lane:
         *,
         window: int,
         heartbeat_seconds: int,
-        on_message: Callable[["Lane", str, bytes], None],
-        on_hang_up: Callable[["Lane", Delivery], None],
+        on_message: Callable[["SendQueue", str, bytes], None],
+        on_hang_up: Callable[["SendQueue", Delivery], None],
     ) -> None:
         self.state = LinkState(False)
         self.connections = 0
@@ -112,7 +112,7 @@ class Lane:
         """The broker may have restarted empty, or be another node, so it is sent everything."""
         self.waiting.clear()
         for delivery in sorted(self.deliveries.values(), key=lambda each: each.order):
-            delivery.held = delivery.audited = False
+            delivery.held = delivery.replayed = False
             delivery.awaited_since = None
             if not delivery.is_rejected:
                 self.enqueue(delivery)

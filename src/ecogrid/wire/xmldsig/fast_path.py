@@ -14,11 +14,11 @@ This path gives a verdict only where the general one would give the same. Otherw
 import re
 
 from ecogrid.wire import limits
-from ecogrid.wire.algorithms import digest
 from ecogrid.wire.documents import canonicalize_without_last, parse
 from ecogrid.wire.errors import MalformedError, SignatureError, TooLargeError
 from ecogrid.wire.member_scan import Run, scan_members
-from ecogrid.wire.policy import ALTERED, Policy, Verified
+from ecogrid.wire.xmldsig.algorithms import digest
+from ecogrid.wire.xmldsig.policy import ALTERED, Policy, Verified
 
 _PROLOG = re.compile(rb"(?:<\?xml [^<>]*+>)?\s*+")
 _SIGNATURE = re.compile(rb"<((?:\w+:)?Signature)[ >]")

@@ -7,10 +7,10 @@ from signxml.algorithms import CanonicalizationMethod, DigestAlgorithm, Signatur
 from signxml.exceptions import SignXMLException
 from signxml.verifier import SignatureConfiguration, VerifyResult, XMLVerifier
 
-from ecogrid.wire import algorithms
 from ecogrid.wire.documents import Element, canonicalize, canonicalize_without_last, parse
 from ecogrid.wire.errors import SignatureError
-from ecogrid.wire.policy import ALTERED, Claim, Policy, Verified
+from ecogrid.wire.xmldsig import algorithms
+from ecogrid.wire.xmldsig.policy import ALTERED, Claim, Policy, Verified
 
 
 class _XMLVerifier(XMLVerifier):

@@ -13,14 +13,15 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from lxml import etree
 
-from ecogrid.wire import algorithms, limits
-from ecogrid.wire.algorithms import Hash
+from ecogrid.wire import limits
 from ecogrid.wire.certificates import UNREADABLE, read_fully
 from ecogrid.wire.documents import Element, canonicalize
 from ecogrid.wire.errors import LegacyError, MalformedError, SignatureError, TooLargeError
 from ecogrid.wire.member_scan import Columns
 from ecogrid.wire.schemas import MEMBERSHIP, SIGNATURE, Format, schema_fault
 from ecogrid.wire.trust import Trust
+from ecogrid.wire.xmldsig import algorithms
+from ecogrid.wire.xmldsig.algorithms import Hash
 
 ALTERED = "The message does not match its signature: it was altered after it was signed."
 _HOW_TO_SIGN = (

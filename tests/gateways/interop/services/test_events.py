@@ -1,5 +1,5 @@
 from ecogrid.gateways.interop.services import events
-from ecogrid.gateways.levels import Level
+from ecogrid.gateways.shared.levels import Level
 from support.interop import period
 from support.markets import HOUR, NOON
 
@@ -84,7 +84,7 @@ def test_a_ven_answers_only_the_present_version_of_its_own_event(home, neighbour
 
 def test_an_event_raises_the_dras_level_unless_it_is_a_test_or_cancelled(vtn, operator, call_event):
     def raised(household):
-        spans = vtn.site.levels.of_household(household, vtn.site.outlook.of_household(household))
+        spans = vtn.site.levels.of_household(household, vtn.site.upcoming.of_household(household))
         return [(span.start, span.end) for span in spans if span.level is Level.HIGH]
 
     call_event(test=True)

@@ -20,7 +20,7 @@ from ecogrid.gateways.interop.services import events, status
 from ecogrid.gateways.interop.services.programs import leg_levels
 from ecogrid.gateways.interop.services.quotes import leg_prices
 from ecogrid.gateways.interop.values import LevelInterval, PriceInterval, extent, inside, joined
-from ecogrid.gateways.outlook import View
+from ecogrid.gateways.shared.upcoming_prices import View
 from ecogrid.market.parties import Party
 
 PATIENCE = timedelta(seconds=30)
@@ -184,7 +184,7 @@ def _of_events(call: Call, ven: Party) -> Iterator[Content]:
 
 def _of_prices(call: Call, ven: Party) -> Iterator[Content]:
     assert ven.household is not None
-    view = call.node.outlook.of_household(ven.household)
+    view = call.node.upcoming.of_household(ven.household)
     for number, run in enumerate(_runs(view, call.now), 1):
         source = f"{_PRICES}{ven.household}" + (f"-part{number}" if number > 1 else "")
         yield replace(run, source=source)

@@ -18,7 +18,7 @@ from ecogrid.gateways.interop.openadr.reading import Message, read_message
 from ecogrid.gateways.interop.openadr.signatures import Signatures
 from ecogrid.gateways.interop.services.register import wants_signatures
 from ecogrid.gateways.interop.workers import Workers
-from ecogrid.gateways.site import Site
+from ecogrid.gateways.shared.site import Site
 from ecogrid.market.parties import Party
 
 PATH = "/OpenADR2/Simple/2.0b/"

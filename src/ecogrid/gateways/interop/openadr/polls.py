@@ -11,13 +11,13 @@ from datetime import datetime
 
 from sqlalchemy import select
 
-from ecogrid.gateways.batches import Batches
 from ecogrid.gateways.interop import tables
 from ecogrid.gateways.interop.node import LAST_REVISION, Call, Node
 from ecogrid.gateways.interop.openadr import deliveries, exchanges, reports, writing
 from ecogrid.gateways.interop.openadr.writing import Outcome, leaf, signed_object
 from ecogrid.gateways.interop.services.feedback import Feedback
 from ecogrid.gateways.interop.services.register import wants_signatures
+from ecogrid.gateways.shared.batches import Batches
 from ecogrid.market.parties import Party, Roll
 from ecogrid.market.store import tables as market_tables
 from ecogrid.model.times import floor_time

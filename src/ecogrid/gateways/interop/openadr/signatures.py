@@ -15,8 +15,8 @@ from ecogrid.gateways.interop.openadr.writing import ROOT_NAMESPACE, leaf, tag
 from ecogrid.market.directory import read_file
 from ecogrid.market.market import Market
 from ecogrid.model.times import format_utc
-from ecogrid.wire.algorithms import C14N, SHA256
 from ecogrid.wire.pki import Identity
+from ecogrid.wire.xmldsig.algorithms import C14N, SHA256
 
 # Inclusive C14N puts every namespace that is in scope on the element that it starts from.
 _IN_SCOPE = f'{ROOT_NAMESPACE} xmlns:ds="http://www.w3.org/2000/09/xmldsig#"'

@@ -31,8 +31,8 @@ from ecogrid.gateways.interop.values import (
 )
 from ecogrid.market import log
 from ecogrid.market.catalogue import Catalogue
+from ecogrid.market.households.timelines import read_timelines
 from ecogrid.market.parties import Party
-from ecogrid.market.timelines import read_timelines
 
 MAX_OPEN = 200
 LONGEST = timedelta(days=31)

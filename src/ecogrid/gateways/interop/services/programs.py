@@ -16,8 +16,8 @@ from ecogrid.gateways.interop.values import (
     program_level,
     since_time,
 )
-from ecogrid.gateways.levels import Level, level_of
-from ecogrid.gateways.outlook import Leg
+from ecogrid.gateways.shared.levels import Level, level_of
+from ecogrid.gateways.shared.upcoming_prices import Leg
 
 
 class LevelDescription(Value):
@@ -105,4 +105,4 @@ def leg_levels(leg: Leg) -> list[LevelInterval]:
 
 
 def _legs(call: Call, household: int | None) -> Iterable[Leg]:
-    return [] if household is None else call.node.outlook.of_household(household).legs
+    return [] if household is None else call.node.upcoming.of_household(household).legs

@@ -11,7 +11,7 @@ from ecogrid.gateways.interop.values import (
     since_time,
     whole_second,
 )
-from ecogrid.gateways.outlook import Leg
+from ecogrid.gateways.shared.upcoming_prices import Leg
 
 
 class Quote(postings.Posting):
@@ -52,7 +52,7 @@ def distribute(call: Call, quote_id: Id) -> Quote:
 
 def household_quotes(call: Call, household: int) -> list[Quote]:
     """One for each stay on a stream, up to the end of tomorrow."""
-    legs = call.node.outlook.of_household(household).legs
+    legs = call.node.upcoming.of_household(household).legs
     return [quote for leg in legs if (quote := market_quote(call, leg)).intervals]
 
 

@@ -1,4 +1,4 @@
-"""The commands for devices that poll, and `prices export`, which writes their formats."""
+"""`prices export`, which writes the formats of devices that poll."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -6,27 +6,16 @@ from typing import Annotated
 
 import typer
 
-from ecogrid.cli import price_servers, prices
 from ecogrid.cli.console import count, local_time, note
 from ecogrid.cli.options import FromOption, StreamOption, UntilOption, open_market, read_times
-from ecogrid.cli.relay import relay
 from ecogrid.errors import InputError
 from ecogrid.model.prices import gaps
 from ecogrid.model.times import ceil_time, floor_time
-
-_PANEL = "For devices that poll"
 
 
 class Format(StrEnum):
     OPENADR = "openadr"
     JSON = "json"
-
-
-def register(app: typer.Typer) -> None:
-    for command in (relay, price_servers.poll):
-        app.command(rich_help_panel=_PANEL)(command)
-    app.add_typer(price_servers.dhcp, name="dhcp", rich_help_panel=_PANEL)
-    prices.app.command()(export)
 
 
 def export(
@@ -43,7 +32,7 @@ def export(
 ) -> None:
     """Write a stream's prices per kWh, by default from now to the end of tomorrow."""
     from ecogrid.market.directory import PUBLIC, write_file
-    from ecogrid.sources.dr_event import write_dr_event
+    from ecogrid.sources.prices.dr_event import write_dr_event
     from ecogrid.wire.price_json import write_price_json
 
     market = open_market(ctx)

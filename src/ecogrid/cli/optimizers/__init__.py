@@ -1,0 +1,1 @@
+"""The commands that verify and follow a market from outside."""

@@ -1,0 +1,1 @@
+"""The commands that move households, run experiments and write their tables."""

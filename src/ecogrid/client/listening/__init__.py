@@ -1,0 +1,1 @@
+"""The threads behind a `Subscriber`: links, feeds and the events that they cause."""

@@ -1,0 +1,1 @@
+"""Building, signing and storing messages, for `Market.announce` and for the service."""

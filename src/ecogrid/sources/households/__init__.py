@@ -1,0 +1,1 @@
+"""Household files, read into assignments and rosters."""

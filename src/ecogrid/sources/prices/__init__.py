@@ -1,0 +1,1 @@
+"""Price files of every known format, read into one series."""

@@ -1,0 +1,1 @@
+"""Bytes to cells: encodings, CSV, workbooks, JSON, XML, dates and numbers."""

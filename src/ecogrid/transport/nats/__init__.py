@@ -1,0 +1,1 @@
+"""Running nats-server: the embedded broker, and the nodes of a cluster."""

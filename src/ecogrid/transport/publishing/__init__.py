@@ -1,0 +1,1 @@
+"""Keeping a broker's retained topics equal to ours."""
