@@ -1,16 +1,26 @@
 # Each target makes the virtual environments that it needs.
 PYTHON ?= python3
 BIN := .venv/bin
-OPENLEADR := .peers/openleadr
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# The last release. The tests hold this checkout to what it offered and stored.
+RELEASE := dfbc332
+PEERS := $(patsubst %,.peers/%/installed,release openleadr)
+PIP := -m pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python $(PIP) -c constraints.txt
 
-.PHONY: demo test lint bench constraints
+.PHONY: demo test test-quick test-lowest lint bench constraints
 
 demo: .venv/installed
 	$(BIN)/ecogrid demo $(ARGS)
 
-test: .venv/installed-dev $(OPENLEADR)/installed
+test: .venv/installed-dev $(PEERS)
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+test-quick: .venv/installed-dev
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup --quick $(ARGS)
+
+# The demo and a usage error, on the lowest version of each dependency that we allow.
+test-lowest: .venv/installed-dev
+	$(BIN)/python .ci/lowest.py build/lowest
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -18,7 +28,7 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/installed-dev $(OPENLEADR)/installed
+bench: .venv/installed-dev $(PEERS)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # Pin the newest version of everything.
@@ -39,8 +49,14 @@ $(BIN)/python:
 	$(INSTALL) --editable '.[dev]'
 	@touch $@ .venv/installed
 
-# The OpenADR client that the tests talk to pins an older signxml.
-$(OPENLEADR)/installed: .ci/openleadr.txt
-	$(PYTHON) -m venv $(OPENLEADR)
-	$(OPENLEADR)/bin/python -m pip install --quiet --disable-pip-version-check -r $<
+.peers/release/installed:
+	$(PYTHON) -m venv --clear $(@D)
+	git archive --prefix source/ $(RELEASE) | tar --extract --directory $(@D)
+	$(@D)/bin/python $(PIP) -c $(@D)/source/constraints.txt '$(@D)/source[postgres]'
+	@touch $@
+
+# Other people's programs, whose pins clash with ours.
+.peers/%/installed: .ci/%.txt
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python $(PIP) -r $<
 	@touch $@
