@@ -1,7 +1,8 @@
 """The append-only log of who changed what, when and why."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Any
 
 from sqlalchemy import Connection, insert, select, update
 
@@ -22,6 +23,8 @@ class Change:
     action: str
     summary: str
     reason: str | None
+    details: dict[str, Any] | None = field(default=None, hash=False)
+    """Of a change to a stream: its settings `before` and `after`, and the `experiments` on it."""
 
 
 def last_change(db: Connection) -> int:

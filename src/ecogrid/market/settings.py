@@ -3,7 +3,7 @@
 import os
 import re
 import tomllib
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
@@ -109,6 +109,12 @@ class MarketSettings(Section):
     @property
     def lead(self) -> timedelta:
         return timedelta(seconds=self.lead_seconds)
+
+    def when(self, instant: datetime) -> str:
+        """A time for an alarm or a warning: in the market's zone, with UTC beside it."""
+        local, precision = instant.astimezone(self.zone), "seconds" if instant.second else "minutes"
+        utc = instant.astimezone(UTC).time().isoformat(precision)
+        return f"{local.isoformat(' ', precision)} ({utc} UTC)"
 
 
 class StoreSettings(Section):
