@@ -46,6 +46,16 @@ def membership_topic(update: Update, prefix: str = DEFAULT_TOPIC_PREFIX) -> str:
     return f"{prefix}.membership.{update}"
 
 
+def parties_topic(prefix: str = DEFAULT_TOPIC_PREFIX) -> str:
+    """Above every party's own topics. It lies beside `prefix`, which all may read, not under it."""
+    return f"{prefix}~party"
+
+
+def party_topic(name: str, prefix: str = DEFAULT_TOPIC_PREFIX) -> str:
+    """Above the topics that only one party may read. Its name is one word, with ~ for a dot."""
+    return f"{parties_topic(prefix)}.{name.replace('.', '~')}"
+
+
 def json_topic(price_topic: str) -> str:
     """The topic beside a price topic that carries the same prices as unsigned JSON."""
     return f"{price_topic}.json"
