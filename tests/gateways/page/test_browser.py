@@ -45,11 +45,15 @@ def painted(chart, hours):
     """How many coloured pixels a price chart of two days has, so many hours from now."""
     return chart.evaluate(
         """(chart, share) => {
-            const canvas = chart.querySelector("canvas"), area = chart.querySelector(".u-over");
-            const x = area.offsetLeft + share * area.offsetWidth;
-            const { data } = canvas.getContext("2d").getImageData(x, 0, 1, canvas.height);
-            const coloured = (_, n) => n % 4 === 0 && data[n + 3] && data[n + 1] - data[n] > 60;
-            return data.filter(coloured).length;
+            const area = chart.querySelector(".area").getBBox();
+            const x = area.x + share * area.width;
+            const column = Array.from({ length: area.height }, (_, n) => ({ x, y: area.y + n }));
+            const washes = [...chart.querySelectorAll(".wash")];
+            const lines = [...chart.querySelectorAll(".line")];
+            const coloured = ({ x, y }) =>
+                washes.some((path) => path.isPointInFill(new DOMPoint(x, y))) ||
+                lines.some((path) => path.isPointInStroke(new DOMPoint(x, y)));
+            return column.filter(coloured).length;
         }""",
         (18 + hours) / 48,
     )
@@ -129,7 +133,7 @@ def test_a_chart_tells_sent_from_forecast_and_leaves_a_gap_open(stocked, running
 def test_pointing_at_one_chart_reads_them_all(stocked, running, visit):
     running(answering(stocked))
     page = visit(stocked)
-    area = page.locator("#prices .u-over").last
+    area = page.locator("#prices .area").last
     area.hover(position={"x": area.bounding_box()["width"] * (18 + 3.5) / 48, "y": 20})
     expect(page.locator(".reading strong")).to_have_text(["1,300.00", "500.00"])
     page.locator("h1").hover()
@@ -189,13 +193,13 @@ def test_nothing_is_wider_than_a_phone(stocked, tmp_path, clock, running, visit)
         Device(client, login(stocked, "d" * 64, household=1234567890)).price(-1)
     running(answering(stocked))
     page = visit(stocked, "#household=2147483647", viewport={"width": 1200, "height": 700})
-    expect(page.locator("canvas")).to_have_count(4)
+    expect(page.locator(".plot svg")).to_have_count(4)
     expect(page.locator("table")).to_have_count(4)
     page.set_viewport_size({"width": 320, "height": 640})
-    too_wide = """[...document.querySelectorAll("main :is(.card, table, canvas, input, button)")]
+    too_wide = """[...document.querySelectorAll("main :is(.card, table, svg, .area, input, button)")]
         .filter((element) => element.getBoundingClientRect().right > 320 - 8)
         .map((element) => element.outerHTML.slice(0, 200))"""
-    wait_until(lambda: page.locator("canvas").first.bounding_box()["width"] < 320, "the resize")
+    wait_until(lambda: page.locator(".plot .area").first.bounding_box()["width"] < 320, "the resize")
     assert page.evaluate(too_wide) == []
     assert page.evaluate("document.documentElement.scrollWidth") == 320
 
@@ -207,12 +211,12 @@ def test_the_theme_follows_the_system_until_one_is_chosen(stocked, running, visi
 
     running(answering(stocked))
     page = visit(stocked, color_scheme="dark")
-    drawing = "(canvas) => canvas.toDataURL()"
-    dark_chart = page.locator("canvas").first.evaluate(drawing)
+    drawing = "(grid) => getComputedStyle(grid).stroke"
+    dark_chart = page.locator(".plot .grid").first.evaluate(drawing)
     assert brightness() < 50
     page.emulate_media(color_scheme="light")
     wait_until(lambda: brightness() > 200, "the light theme")
-    wait_until(lambda: page.locator("canvas").first.evaluate(drawing) != dark_chart, "a redraw")
+    wait_until(lambda: page.locator(".plot .grid").first.evaluate(drawing) != dark_chart, "a redraw")
     page.get_by_role("button", name="Switch to the dark theme").click()
     page.reload()
     assert brightness() < 50

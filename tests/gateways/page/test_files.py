@@ -1,19 +1,13 @@
-import base64
-import hashlib
-
 from lxml import html
 
 from support.web import answering
 
 
-def test_the_installed_chart_library_is_the_release_that_the_page_names(market):
+def test_every_file_that_the_page_names_is_its_own(market):
     with answering(market) as client:
-        pinned = html.fromstring(client.get("/").content).xpath("//*[@integrity]")
-        assert len(pinned) == 2
-        for element in pinned:
-            content = client.get(element.get("src") or element.get("href")).content
-            digest = base64.b64encode(hashlib.sha256(content).digest()).decode()
-            assert element.get("integrity") == f"sha256-{digest}"
+        named = html.fromstring(client.get("/").content).xpath("//script/@src | //link/@href")
+        assert {client.get(path).status_code for path in named} == {200}
+        assert all(path.startswith("static/") for path in named)
 
 
 def test_only_the_pages_own_files_are_served(market):

@@ -1,25 +1,16 @@
-"""The read-only page: plain files that read the API, and uPlot to draw the charts."""
+"""The read-only page: plain files that read the API."""
 
 import hashlib
 from functools import cache
-from importlib.metadata import PackageNotFoundError, distribution
 from pathlib import Path
 
 from fastapi import FastAPI, Request, Response
 
 from ecogrid.errors import NotFoundError
 from ecogrid.gateways.shared.site import Site
-from ecogrid.market.errors import ServiceError
 from ecogrid.market.parties import Role
 
-_OWN = {file.name: file for file in Path(__file__).with_name("static").iterdir()}
-# youplot carries uPlot's released files and depends on nothing. None of its Python is run, and
-# index.html has the hashes of uPlot's release, so that a browser runs nothing else.
-_CARRIER = "youplot"
-_CARRIED = {
-    "uplot.js": "youplot/vendor/uplot.iife.min.js",
-    "uplot.css": "youplot/vendor/uplot.min.css",
-}
+_FILES = {file.name: file for file in Path(__file__).with_name("static").iterdir()}
 _MEDIA_TYPES = {
     "html": "text/html",
     "js": "text/javascript",
@@ -65,15 +56,7 @@ def install(app: FastAPI, site: Site) -> None:
 @cache
 def _read(name: str) -> tuple[bytes, str]:
     """A file's content and its ETag."""
-    if name in _OWN:
-        content = _OWN[name].read_bytes()
-    elif name in _CARRIED:
-        try:
-            content = Path(str(distribution(_CARRIER).locate_file(_CARRIED[name]))).read_bytes()
-        except (PackageNotFoundError, OSError):
-            raise ServiceError(
-                f"The charts need the package {_CARRIER}. Install ecogrid with its dependencies."
-            ) from None
-    else:
+    if name not in _FILES:
         raise NotFoundError(f"The page has no file {name!r}.")
+    content = _FILES[name].read_bytes()
     return content, f'"{hashlib.sha256(content).hexdigest()[:20]}"'

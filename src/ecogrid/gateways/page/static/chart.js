@@ -1,18 +1,6 @@
-// A step chart over time, drawn by uPlot, that can be read with a pointer or with the keyboard.
+// A step chart over time that can be read with a pointer or with the keyboard.
 
-import { h } from "./dom.js";
-import * as format from "./format.js";
-
-const { MINUTE, HOUR, DAY } = format;
-const TICK_STEPS = [
-  ...[1, 5, 15, 30].map((n) => n * MINUTE),
-  ...[1, 2, 3, 6, 12].map((n) => n * HOUR),
-  ...[1, 2, 4, 7, 14, 28, 56].map((n) => n * DAY),
-];
-const WHOLE_STEPS = [...Array(10).keys()].flatMap((n) => [1, 2, 5].map((m) => m * 10 ** n));
-const TICK_PIXELS = 58;
-const FIRST_MONDAY = 4 * DAY;
-const FONT = `11px ${getComputedStyle(document.body).fontFamily}`;
+import { draw, svg } from "./drawing.js";
 
 /**
  * Its data is `{ start, end, now, range, edges, lines, dot, stacked }`. A line's `values[n]` holds from
@@ -21,12 +9,10 @@ const FONT = `11px ${getComputedStyle(document.body).fontFamily}`;
  */
 export class StepChart {
   #container;
-  #plot;
+  #picture = svg("svg", { "aria-hidden": "true" });
   #data;
   #instant = null;
-  #marker = h("div.marker", { hidden: "" });
-  #resizing = new ResizeObserver(() => this.#plot?.setSize(this.#size()));
-  #repaint = () => this.#plot?.redraw(true, true);
+  #resizing = new ResizeObserver(() => this.#draw());
 
   /** `onInspect` gets the instant that the viewer points at, or null when they stop. */
   constructor(container, onInspect, { wholeNumbers = false } = {}) {
@@ -43,29 +29,16 @@ export class StepChart {
       if (event.pointerType !== "touch") onInspect(null); // A finger leaves as soon as it lifts.
     });
     this.#resizing.observe(container);
-    addEventListener("themechange", this.#repaint);
   }
 
   destroy() {
-    removeEventListener("themechange", this.#repaint);
     this.#resizing.disconnect();
-    this.#plot?.destroy();
   }
 
   show(data) {
-    const { edges, lines } = (this.#data = data);
-    // Each step is given by both of its corners, so that a gap begins and ends exactly.
-    const columns = [
-      edges.slice(1).flatMap((end, n) => [edges[n], end]),
-      ...lines.map((line) => line.values.flatMap((value) => [value, value])),
-    ];
-    if (this.#plot?.series.length === columns.length) {
-      this.#plot.setData(columns);
-    } else {
-      this.#plot?.destroy();
-      this.#plot = new uPlot(this.#options(), columns, this.#container);
-      this.#plot.over.append(this.#marker);
-    }
+    this.#data = data;
+    if (!this.#picture.isConnected) this.#container.append(this.#picture);
+    this.#draw();
   }
 
   /** Mark an instant, or none. `reading` says in words what the chart shows there, or now. */
@@ -73,8 +46,7 @@ export class StepChart {
     const { start, end, now } = this.#data;
     const percent = (100 * ((instant ?? now) - start)) / (end - start);
     this.#instant = instant;
-    this.#marker.hidden = instant === null;
-    this.#marker.style.left = `${percent}%`;
+    this.#placeMarker();
     this.#container.ariaValueNow = percent.toFixed(1);
     this.#container.ariaValueText = reading;
   }
@@ -86,8 +58,8 @@ export class StepChart {
   }
 
   #onPointer(event) {
-    if (!this.#plot) return;
-    const { left, width } = this.#plot.over.getBoundingClientRect();
+    if (!this.#data) return;
+    const { left, width } = this.#picture.querySelector(".area").getBoundingClientRect();
     const { start, end } = this.#data;
     const share = (event.clientX - left) / width;
     this.onInspect(share >= 0 && share < 1 ? start + share * (end - start) : null);
@@ -112,97 +84,20 @@ export class StepChart {
     this.onInspect(target);
   }
 
-  #size() {
+  #draw() {
+    if (!this.#data) return;
     const { clientWidth, clientHeight } = this.#container;
-    return { width: Math.max(clientWidth, 100), height: Math.max(clientHeight, 100) };
+    const size = [Math.max(clientWidth, 100), Math.max(clientHeight, 100)];
+    this.#picture.replaceChildren(...draw(this.#data, ...size, this.wholeNumbers));
+    this.#placeMarker();
   }
 
-  #colour(variable, opacity = 1) {
-    const hex = getComputedStyle(this.#container).getPropertyValue(variable).trim() || "#000000";
-    return hex + Math.round(255 * opacity).toString(16).padStart(2, "0");
+  #placeMarker() {
+    const { start, end } = this.#data;
+    const [area, marker] = this.#picture.querySelectorAll(".area, .marker");
+    const share = ((this.#instant ?? start) - start) / (end - start);
+    const x = Math.round(area.x.baseVal.value + share * area.width.baseVal.value) + 0.5;
+    marker.x1.baseVal.value = marker.x2.baseVal.value = x;
+    marker.style.display = this.#instant === null ? "none" : "";
   }
-
-  #options() {
-    const axis = {
-      font: FONT,
-      stroke: () => this.#colour("--muted"),
-      ticks: { show: false },
-      grid: { width: 1, stroke: () => this.#colour("--grid") },
-    };
-    const series = this.#data.lines.map(({ width, dash, wash }, n) => ({
-      width,
-      dash: dash?.map((length) => length * devicePixelRatio),
-      points: { show: false },
-      stroke: () => this.#colour(this.#data.lines[n].colour),
-      fill: wash ? () => this.#colour(this.#data.lines[n].colour, wash) : null,
-    }));
-    return {
-      ...this.#size(),
-      padding: [16, 6, 0, 0],
-      legend: { show: false },
-      cursor: { show: false },
-      series: [{}, ...series],
-      // Each stacked line is washed down to the one before it, and not down to zero.
-      bands: this.#data.stacked ? series.slice(1).map((_, n) => ({ series: [n + 2, n + 1] })) : [],
-      scales: {
-        x: { time: false, range: () => [this.#data.start, this.#data.end] },
-        y: { range: () => this.#data.range },
-      },
-      axes: [
-        { ...axis, size: 24, incrs: TICK_STEPS, space: TICK_PIXELS, splits: timeTicks, values: timeLabels },
-        {
-          ...axis,
-          size: 46,
-          space: 22,
-          values: (_, values) => values.map(format.tick),
-          ...(this.wholeNumbers && { incrs: WHOLE_STEPS }),
-        },
-      ],
-      hooks: { draw: [(plot) => this.#drawNow(plot)] },
-    };
-  }
-
-  #drawNow(plot) {
-    const { ctx, bbox } = plot;
-    const { now, dot = null } = this.#data;
-    const pixel = devicePixelRatio;
-    const x = Math.round(plot.valToPos(now, "x", true));
-    ctx.save();
-    ctx.fillStyle = this.#colour("--text", 0.55);
-    ctx.fillRect(x, bbox.top - 2 * pixel, pixel, bbox.height + 2 * pixel);
-    ctx.font = FONT.replace("11px", `600 ${10 * pixel}px`);
-    ctx.fillStyle = this.#colour("--muted");
-    ctx.textAlign = "center";
-    ctx.textBaseline = "bottom";
-    ctx.fillText("now", x, bbox.top - 4 * pixel);
-    if (dot !== null) {
-      for (const [radius, colour] of [[5.5, "--card"], [3.5, "--colour"]]) {
-        ctx.beginPath();
-        ctx.arc(x + pixel / 2, plot.valToPos(dot, "y", true), radius * pixel, 0, 2 * Math.PI);
-        ctx.fillStyle = this.#colour(colour);
-        ctx.fill();
-      }
-    }
-    ctx.restore();
-  }
-}
-
-/** Round times of the market's wall clock, on both sides of a change to or from summer time. */
-function timeTicks(_plot, _axis, start, end, step) {
-  const offset = format.offsetAt(start);
-  const ticks = new Set();
-  const first = Math.floor((start + offset - FIRST_MONDAY) / step) * step + FIRST_MONDAY;
-  for (let wall = first; wall <= end + offset + HOUR; wall += step) {
-    ticks.add(step <= HOUR ? wall - offset : wall - format.offsetAt(wall - offset));
-  }
-  return [...ticks].filter((tick) => tick >= start && tick <= end);
-}
-
-function timeLabels(plot, ticks, _axis, _space, step) {
-  return ticks.map((tick) => {
-    if (plot.valToPos(tick, "x") > plot.bbox.width / devicePixelRatio - 16) return ""; // Cut off.
-    if (step > DAY) return format.date(tick).replace(/ \d{4}$/, "");
-    const time = format.clock(tick, false);
-    return time === "00:00" ? format.weekday(tick) : time;
-  });
 }

@@ -9,7 +9,6 @@
     root.dataset.theme = theme;
     const button = document.getElementById("theme");
     if (button) button.title = button.ariaLabel = `Switch to the ${other()} theme`;
-    dispatchEvent(new Event("themechange"));
   };
 
   // A browser that blocks storage throws on any use of it. The choice then lasts until a reload.
