@@ -80,6 +80,8 @@ changes = Table(
     Column("action", Text, nullable=False),
     Column("summary", Text, nullable=False),
     Column("reason", Text),
+    # Of a change to a stream: its settings before and after.
+    Column("details", JSON(none_as_null=True)),
 )
 
 streams = Table(
@@ -235,6 +237,7 @@ experiments = Table(
     # The text of the design file.
     Column("source", Text, nullable=False),
     Column("cancelled", Instant),
+    Column("locked", Boolean),
 )
 
 arms = Table(
@@ -257,5 +260,35 @@ participants = Table(
     # Its values in the experiment's strata, as a JSON list.
     Column("stratum", Text, nullable=False),
     Column("sequence", Integer, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# Households that were allocated after their experiment was applied, and take part from `start`.
+enrolments = Table(
+    "enrolments",
+    metadata,
+    Column("change", BigInteger, ForeignKey("changes.id"), primary_key=True),
+    Column("household", Integer, primary_key=True, autoincrement=False),
+    Column("experiment", BigInteger, ForeignKey("experiments.change"), nullable=False),
+    Column("stratum", Text, nullable=False),
+    Column("sequence", Integer, nullable=False),
+    Column("start", BigInteger, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# What each change did to prices that were still to come, kept until then so that it can be undone.
+price_edits = Table(
+    "price_edits",
+    metadata,
+    Column("change", BigInteger, ForeignKey("changes.id"), primary_key=True),
+    Column("start", Instant, primary_key=True),
+    Column("until", Instant, nullable=False),
+    Column("stream", Integer, ForeignKey("streams.key"), nullable=False),
+    Column("layer", Text, nullable=False),
+    # Either is null where the layer has no price.
+    Column("old", Amount),
+    Column("new", Amount),
+    Column("undone_by", BigInteger, ForeignKey("changes.id")),
+    Index("price_edits_by_stream", "stream", "until"),
     sqlite_with_rowid=False,
 )
