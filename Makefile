@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The last release. The tests hold this checkout to what it offered and stored.
 RELEASE := dfbc332
-PEERS := $(patsubst %,.peers/%/installed,release openleadr)
+PEERS := $(patsubst %,.peers/%/installed,release openleadr openadr3)
 PIP := -m pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP) -c constraints.txt
 

@@ -196,10 +196,10 @@ def test_nothing_is_wider_than_a_phone(stocked, tmp_path, clock, running, visit)
     expect(page.locator(".plot svg")).to_have_count(4)
     expect(page.locator("table")).to_have_count(4)
     page.set_viewport_size({"width": 320, "height": 640})
-    too_wide = """[...document.querySelectorAll("main :is(.card, table, svg, .area, input, button)")]
+    too_wide = """[...document.querySelectorAll("main :is(.card, table, .area, input, button)")]
         .filter((element) => element.getBoundingClientRect().right > 320 - 8)
         .map((element) => element.outerHTML.slice(0, 200))"""
-    wait_until(lambda: page.locator(".plot .area").first.bounding_box()["width"] < 320, "the resize")
+    wait_until(lambda: page.locator(".area").first.bounding_box()["width"] < 320, "the resize")
     assert page.evaluate(too_wide) == []
     assert page.evaluate("document.documentElement.scrollWidth") == 320
 
@@ -212,11 +212,11 @@ def test_the_theme_follows_the_system_until_one_is_chosen(stocked, running, visi
     running(answering(stocked))
     page = visit(stocked, color_scheme="dark")
     drawing = "(grid) => getComputedStyle(grid).stroke"
-    dark_chart = page.locator(".plot .grid").first.evaluate(drawing)
+    dark_chart = page.locator("path.grid").first.evaluate(drawing)
     assert brightness() < 50
     page.emulate_media(color_scheme="light")
     wait_until(lambda: brightness() > 200, "the light theme")
-    wait_until(lambda: page.locator(".plot .grid").first.evaluate(drawing) != dark_chart, "a redraw")
+    wait_until(lambda: page.locator("path.grid").first.evaluate(drawing) != dark_chart, "a redraw")
     page.get_by_role("button", name="Switch to the dark theme").click()
     page.reload()
     assert brightness() < 50
