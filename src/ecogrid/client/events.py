@@ -68,6 +68,16 @@ class MembershipExpired(Event):
 
 
 @dataclass(frozen=True, slots=True)
+class MembershipBehind(Event):
+    """The market goes on, and the membership cannot be shown to be current.
+
+    Until `MembershipRestored`, `price` is None, `forecast` is empty and `resolve` raises.
+    """
+
+    reason: str = ""
+
+
+@dataclass(frozen=True, slots=True)
 class MembershipRestored(Event):
     """Answers can be given again."""
 

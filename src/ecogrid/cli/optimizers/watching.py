@@ -48,6 +48,8 @@ def describe(event: events.Event, zone: tzinfo) -> str:
             return f"The link to {broker} is restored"
         case events.MembershipExpired():
             return "The membership has expired: nothing is known until a new announcement comes"
+        case events.MembershipBehind(reason=reason):
+            return f"The membership is behind: nothing is known until it has caught up. {reason}"
         case events.MembershipRestored():
             return "The membership is known again"
         case events.StateNotSaved(reason=reason):
