@@ -1,0 +1,1 @@
+"""Meter readings: from the researcher's files to one clean series for each household."""
