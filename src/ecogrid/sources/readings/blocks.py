@@ -137,8 +137,10 @@ class TextTable:
             try:
                 table = csv.read_csv(
                     pa.BufferReader(data),
-                    csv.ReadOptions(False, len(piece) + 1, column_names=names),
-                    csv.ParseOptions(self.separator, ignore_empty_lines=False),
+                    csv.ReadOptions(
+                        use_threads=False, block_size=len(piece) + 1, column_names=names
+                    ),
+                    csv.ParseOptions(delimiter=self.separator, ignore_empty_lines=False),
                     csv.ConvertOptions(
                         column_types=types,
                         include_columns=[*types],
@@ -272,7 +274,9 @@ def _numbers(column: Any) -> NDArray[np.float64]:
         # By way of its shortest digits, so that 0.1 does not become 0.10000000149.
         column = column.dictionary_encode()
         column = column.dictionary.cast(pa.string()).cast(pa.float64()).take(column.indices)
-    found: NDArray[np.float64] = column.cast(pa.float64(), safe=False).to_numpy(False)
+    found: NDArray[np.float64] = column.cast(pa.float64(), safe=False).to_numpy(
+        zero_copy_only=False
+    )
     return found
 
 

@@ -70,6 +70,11 @@ class Readings:
     def households(self) -> list[str]:
         return sorted(self._channels, key=lambda name: (len(name), name))
 
+    @property
+    def earliest(self) -> int:
+        """The earliest time that a row gives, in seconds since 1970."""
+        return self._spool.earliest
+
     def __iter__(self) -> Iterator[tuple[str, Series]]:
         return ((name, series) for name in self.households if (series := self.of(name)))
 

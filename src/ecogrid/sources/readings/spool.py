@@ -46,6 +46,8 @@ class Spool:
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115
         self._size = 0
+        self.earliest = 2**32
+        """No row starts before this."""
         self._pieces: defaultdict[Channel, list[tuple[int, int]]] = defaultdict(list)
 
     def close(self) -> None:
@@ -59,6 +61,9 @@ class Spool:
         self, rows: Rows, channels: Sequence[Channel | None], codes: NDArray[np.integer[Any]]
     ) -> None:
         """Row n is of `channels[codes[n]]`, or is dropped if that is None."""
+        starts = rows["start"]
+        first = int(starts.min()) or int(starts.min(initial=2**32 - 1, where=starts > 0))
+        self.earliest = min(self.earliest, first)
         if (codes[1:] < codes[:-1]).any():
             order = np.argsort(codes.astype(np.min_scalar_type(len(channels))), kind="stable")
             rows, codes = rows.take(order), codes.take(order)

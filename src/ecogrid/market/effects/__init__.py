@@ -1,0 +1,1 @@
+"""What an experiment did to consumption, or could detect: estimates, power and the report."""
