@@ -44,16 +44,20 @@ class _ShiftedClock:
 
 
 def generated() -> Scenario:
+    start = day_start(SYSTEM_CLOCK.now().astimezone(ZONE).date(), ZONE)
+    return Scenario(generated_prices(start, _GENERATED_DAYS), "generated for this demo, not real")
+
+
+def generated_prices(start: datetime, days: int, step: timedelta = _QUARTER) -> list[Price]:
     """A morning and an evening peak, with some noise."""
-    start, noise = day_start(SYSTEM_CLOCK.now().astimezone(ZONE).date(), ZONE), random.Random(1)
-    prices = []
-    for slot in slot_starts(start, start + timedelta(days=_GENERATED_DAYS), _QUARTER):
+    prices, noise = [], random.Random(1)
+    for slot in slot_starts(start, start + timedelta(days), step):
         local = slot.astimezone(ZONE)
         hour = local.hour + local.minute / 60
         peaks = 450 * math.exp(-((hour - 8) ** 2) / 4) + 700 * math.exp(-((hour - 18) ** 2) / 5)
         value = Decimal(f"{420 + peaks + noise.gauss(0, 25):.2f}")
-        prices.append(Price(slot, slot + _QUARTER, value, "DKK"))
-    return Scenario(prices, "generated for this demo, not real")
+        prices.append(Price(slot, slot + step, value, "DKK"))
+    return prices
 
 
 def replayed(file: Path, area: str | None, currency: str | None, timezone: str | None) -> Scenario:
