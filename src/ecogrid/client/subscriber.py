@@ -2,8 +2,8 @@
 
 import math
 import threading
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import datetime
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from datetime import datetime, timedelta
 from os import PathLike
 from pathlib import Path
 from typing import Self
@@ -18,6 +18,7 @@ from ecogrid.clock import SYSTEM_CLOCK, Clock
 from ecogrid.errors import EcoGridError, InputError
 from ecogrid.model.membership import Membership
 from ecogrid.model.prices import Price, clip
+from ecogrid.model.resampling import resample
 from ecogrid.model.streams import DEFAULT_TOPIC_PREFIX, PriceKind, Stream, Update, membership_topic
 from ecogrid.model.times import to_utc
 from ecogrid.transport.access import Access
@@ -157,8 +158,14 @@ class Subscriber:
         stream = self.resolve(household, instant)
         return self._listener.prices.book.price(stream.id, instant, now) if stream else None
 
-    def forecast(self, household: int) -> list[Price]:
-        """The best known prices from the one in force on, across planned moves, with any gaps."""
+    def forecast(
+        self, household: int, step: timedelta | None = None, until: datetime | None = None
+    ) -> list[Price]:
+        """The best known prices from the one in force on, across planned moves, with any gaps.
+
+        With `step`, each is the time-weighted mean of one wholly known step of the clock, the
+        first over what is left of it. The last is the last that begins before `until`.
+        """
         ahead = self._ahead(household, self._clock.now())
         self._await_prices([membership.stream for membership in ahead], list(PriceKind))
         now = self._clock.now()
@@ -169,7 +176,11 @@ class Subscriber:
                 # The price in force stays whole, so that it is the one that `price` gives.
                 start = membership.start if membership.start > now else prices[0].start
                 forecast += clip(prices, start, membership.end)
-        return forecast
+        return resample(forecast, now, step, until)
+
+    def wake_with(self, wake: Callable[[], None]) -> None:
+        """For an event loop: `wake` is called, on any thread, when an event finds none waiting."""
+        self._events.wake = wake
 
     def next_event(self, timeout: float | None = None) -> Event | None:
         """The next event. None after `timeout` seconds without one, or when closed."""

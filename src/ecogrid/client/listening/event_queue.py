@@ -2,6 +2,7 @@
 
 import threading
 from collections import deque
+from collections.abc import Callable
 
 from ecogrid.client.events import Event, EventsDropped
 from ecogrid.clock import Clock
@@ -12,6 +13,7 @@ class EventQueue:
 
     def __init__(self, capacity: int, clock: Clock) -> None:
         self.capacity = capacity
+        self.wake: Callable[[], None] = lambda: None
         self._clock = clock
         self._events: deque[Event] = deque(maxlen=capacity)
         self._dropped = 0
@@ -24,6 +26,8 @@ class EventQueue:
                 self._dropped += len(self._events) == self.capacity
                 self._events.append(event)
                 self._changed.notify()
+                if len(self._events) == 1:
+                    self.wake()
 
     def skip(self, count: int) -> None:
         """Count events that were never made, because they would not have fitted."""
