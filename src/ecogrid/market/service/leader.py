@@ -45,6 +45,7 @@ class Leader:
         self._loops: list[Loop] = []
         market.keys.signer()  # A missing key stops the start, rather than raising an alarm.
         self._roll = market.parties.roll()
+        self._shared_topics = own_broker.shared_topics(market.context)
         self._broker: EmbeddedBroker | None = None
         try:
             if market.settings.broker.embedded:
@@ -177,9 +178,10 @@ class Leader:
         if self._broker is None:
             return
         # A problem may be that the last logins did not take, as on a full disk.
-        if (roll := self._market.parties.roll()) is not self._roll or self._broker.problem:
+        roll, shared = self._market.parties.roll(), own_broker.shared_topics(self._context)
+        if roll is not self._roll or shared != self._shared_topics or self._broker.problem:
             self._broker.set_logins(own_broker.broker_logins(self._context, roll))
-            self._roll = roll
+            self._roll, self._shared_topics = roll, shared
 
     def _keep_books(self) -> None:
         self._record_receipts()

@@ -5,12 +5,20 @@ from urllib.parse import urlsplit
 
 from cryptography import x509
 
+from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
 from ecogrid.market.errors import ServiceError
 from ecogrid.market.keys import read_certificates
 from ecogrid.market.parties import PUBLISHER, Role, Roll
 from ecogrid.market.settings import BrokerLogin, is_loopback
-from ecogrid.model.streams import Update, membership_topic
+from ecogrid.model.streams import (
+    PriceKind,
+    Update,
+    json_topic,
+    membership_topic,
+    parties_topic,
+    party_topic,
+)
 from ecogrid.transport.nats.embedded import EmbeddedBroker, Login, ServerTls
 
 _LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}
@@ -68,16 +76,34 @@ def embedded_broker(context: Context, roll: Roll) -> EmbeddedBroker:
 def broker_logins(context: Context, roll: Roll) -> list[Login]:
     """A household's login may not read the announcements, which name every other household.
 
-    On loopback it may, as may a client with no login at all.
+    On loopback it may, as may a client with no login at all. Of the parties' own topics it reads
+    its own, an optimizer none, and an operator all.
     """
     prefix = context.settings.market.topic_prefix
     private = tuple(membership_topic(update, prefix) for update in Update)
     if is_loopback(context.settings.broker.listen):
         private = ()
-    return [
-        Login(party.name, party.password_hash, deny=private if party.role is Role.HOUSEHOLD else ())
-        for party in roll.by_name.values()
-    ]
+    shared, logins = shared_topics(context), []
+    for party in roll.by_name.values():
+        login = party.name, party.password_hash
+        if party.role is Role.HOUSEHOLD:
+            # The broker's denials have no exceptions, so all that it may read must be listed.
+            logins.append(Login(*login, (*shared, f"{party_topic(party.name, prefix)}.>"), private))
+        elif party.role is Role.OPTIMIZER:
+            logins.append(Login(*login, deny=(f"{parties_topic(prefix)}.>",)))
+        else:
+            logins.append(Login(*login))
+    return logins
+
+
+def shared_topics(context: Context) -> tuple[str, ...]:
+    """All under the market's prefix, and the price topics that the operator has put elsewhere."""
+    prefix = f"{context.settings.market.topic_prefix}."
+    with context.store.read() as db:
+        streams = Catalogue(db, context.settings)
+    topics = [stream.announced.topic(kind) for stream in streams for kind in PriceKind]
+    elsewhere = [topic for topic in topics if not topic.startswith(prefix)]
+    return f"{prefix}>", *elsewhere, *map(json_topic, elsewhere)
 
 
 def _own_url(context: Context) -> str:
