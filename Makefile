@@ -7,7 +7,7 @@ PEERS := $(patsubst %,.peers/%/installed,release openleadr openadr3)
 PIP := -m pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP) -c constraints.txt
 
-.PHONY: demo test test-quick test-lowest lint bench constraints
+.PHONY: demo test test-quick lint bench constraints
 
 demo: .venv/installed
 	$(BIN)/ecogrid demo $(ARGS)
@@ -17,10 +17,6 @@ test: .venv/installed-dev $(PEERS)
 
 test-quick: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup --quick $(ARGS)
-
-# The demo and a usage error, on the lowest version of each dependency that we allow.
-test-lowest: .venv/installed-dev
-	$(BIN)/python .ci/lowest.py build/lowest
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tomllib
 import venv
 
 import pytest
@@ -13,7 +14,7 @@ from support.environment import ROOT, public_file, require_program
 PRICES = "prices/eds_dayaheadprices_DK2_15min_25h_2025-10-26.csv"
 INHERITED = {"PYTHONPATH", "MAKEFLAGS", "ARGS"}
 
-pytestmark = pytest.mark.timeout(900)
+pytestmark = [pytest.mark.timeout(900), pytest.mark.slow]
 
 
 def call(*command, cwd):
@@ -52,6 +53,22 @@ def test_the_demo_replays_real_prices_in_a_new_environment(tmp_path, source):
     assert f"Prices: {prices.name}" in said
     assert "Every step passed." in said
     assert [*environment.glob("lib/*/site-packages/ecogrid/py.typed")]
+
+
+def test_the_lowest_allowed_dependencies_run_the_demo_and_explain_a_usage_error(tmp_path):
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    lowest = [need.replace(">=", "==") for need in needs]
+    environment = tmp_path / "environment"
+    venv.create(environment, with_pip=True)
+    install = "install", "--no-compile", *lowest, new_checkout(tmp_path)
+    call(environment / "bin/pip", *install, cwd=tmp_path)
+    ecogrid = environment / "bin/ecogrid"
+    assert "Every step passed." in call(ecogrid, "demo", cwd=tmp_path)
+    assert "--dry-run" in call(ecogrid, "assign", "--help", cwd=tmp_path)
+    for words, cause in ("history", "Missing argument"), ("stream lst", "No such command"):
+        done = subprocess.run([ecogrid, *words.split()], capture_output=True, text=True)
+        assert (done.returncode, cause in done.stderr) == (2, True), done.stderr
+        assert "Traceback" not in done.stderr
 
 
 def test_make_demo_needs_nothing_but_a_checkout(tmp_path):
