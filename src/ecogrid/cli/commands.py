@@ -78,6 +78,9 @@ COMMANDS = {
         "experiment": Entry(
             "researchers.experiments:group", "Plan, run and stop randomized experiments."
         ),
+        "readings": Entry(
+            "researchers.readings:group", "Read meter readings. The market stores none of them."
+        ),
         "export": Entry(
             "researchers.export:export", "Write tables for analysis, as CSV or Parquet."
         ),

@@ -18,9 +18,10 @@ from ecogrid.market.analysis.findings import AuditReport
 from ecogrid.market.analysis.proof import Proof, write_proof
 from ecogrid.market.context import Context
 from ecogrid.market.directory import MarketDirectory
+from ecogrid.market.effects.experiments import AnalyzableExperiments
 from ecogrid.market.errors import StoreError
 from ecogrid.market.experiments.checks import interrupted
-from ecogrid.market.experiments.registry import Experiments, undo
+from ecogrid.market.experiments.registry import undo
 from ecogrid.market.feeds import Feeds
 from ecogrid.market.households.assigning import HistoryEntry, Households, Numbers, Outcome, listed
 from ecogrid.market.issuing.announcer import Announcer
@@ -56,7 +57,7 @@ class Market:
         self.feeds = Feeds(context, self.prices)
         self.parties = Parties(context)
         self.keys = Keys(context)
-        self.experiments = Experiments(context)
+        self.experiments = AnalyzableExperiments(context)
         self.export = Export(context)
         self._households = Households(context, interrupted)
 

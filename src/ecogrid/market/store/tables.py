@@ -183,6 +183,18 @@ messages = Table(
     Index("messages_by_expiry", "expires"),
 )
 
+# Stretches of time that the archive cannot speak for, each noted with the first message after it.
+gaps = Table(
+    "gaps",
+    metadata,
+    Column("sequence", BigInteger, primary_key=True, autoincrement=False),
+    Column("cause", Text, primary_key=True),
+    Column("start", Instant, nullable=False),
+    Column("until", Instant, nullable=False),
+    # The last change that had been announced before it.
+    Column("change", BigInteger, nullable=False),
+)
+
 parties = Table(
     "parties",
     metadata,
