@@ -2,6 +2,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from ecogrid.clock import SimulatedClock
+from support import environment
 from support.markets import NOON, create_market
 
 pytest_plugins = ["support.postgres"]
@@ -14,6 +15,21 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out what needs a peer or waits")
+
+
+def pytest_configure(config):
+    environment.quick = config.getoption("quick")
+
+
+def pytest_collection_modifyitems(config, items):
+    if environment.quick:
+        slow = {item for item in items if item.get_closest_marker("slow")}
+        config.hook.pytest_deselected(items=list(slow))
+        items[:] = [item for item in items if item not in slow]
 
 
 @pytest.fixture

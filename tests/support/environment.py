@@ -10,10 +10,14 @@ import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
 _handed_out = set()
+quick = False
+"""Under `--quick`, a test that asks for a peer is skipped."""
 
 
 def require(peer, present):
     """Skip, by the peer's name, when it is missing; fail instead where skips are forbidden."""
+    if quick:
+        pytest.skip("it needs a peer")
     if present:
         return present
     if os.environ.get("ECOGRID_REQUIRE_PEERS"):
