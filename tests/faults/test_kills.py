@@ -1,8 +1,9 @@
 """`kill -9` amid assignments and prices.
 
-ECOGRID_FAULT_KILLS=200 ECOGRID_FAULT_SEED=7 pytest -s tests/faults/test_kills.py
+ECOGRID_FAULT_KILLS=500 ECOGRID_FAULT_SEED=7 pytest -s tests/faults/test_kills.py
 
-The seed fixes the victims, the pauses and the commands. Where a kill lands is up to the scheduler.
+The seed fixes the victims, the pauses and the commands. Where a kill lands is up to the scheduler,
+except for those that are aimed between a commit and its answer.
 """
 
 import os
@@ -22,12 +23,14 @@ from support.serving import SHORT_SLOTS, Wiretap, await_agreement, kill_broker, 
 KILLS = int(os.environ.get("ECOGRID_FAULT_KILLS", "4"))
 SEED = int(os.environ.get("ECOGRID_FAULT_SEED", "1"))
 AGREEMENT_SECONDS = 10
+AIMED = "the CLI after its commit"
+VICTIMS = ("serve", "the CLI", "the broker", "all three", AIMED)
 
 
 def victims(chance):
     """Each in turn, in shuffled rounds, so that even a short run has them all."""
     while True:
-        yield from chance.sample(["serve", "the CLI", "the broker", "all three"], 4)
+        yield from chance.sample(VICTIMS, len(VICTIMS))
 
 
 @pytest.mark.timeout(300 + 60 * KILLS)
@@ -59,6 +62,9 @@ def test_no_kill_loses_a_change_prices_a_slot_twice_or_reuses_a_sequence(tmp_pat
                 if victim in ("the CLI", "all three"):
                     workload.kill()
                     kills["the CLI"] += 1
+                if victim == AIMED:
+                    workload.kill_after_commit()
+                    kills[AIMED] += 1
                 recovered = time.monotonic()
                 if serve.process.poll() is not None:
                     serve = Serve(tmp_path)
@@ -72,7 +78,7 @@ def test_no_kill_loses_a_change_prices_a_slot_twice_or_reuses_a_sequence(tmp_pat
                 while event := optimizer.next_event(0):
                     assert not is_contradiction(event), event
             committed = workload.check_against_store()
-            if kills.total() >= KILLS and len(waits) >= 4:
+            if kills.total() >= KILLS and len(waits) >= len(VICTIMS):
                 break
 
         slots = wiretap.check_against_store()
@@ -85,6 +91,7 @@ def test_no_kill_loses_a_change_prices_a_slot_twice_or_reuses_a_sequence(tmp_pat
             f"after recovery at the median, and {max(waits):.1f} s at worst."
         )
         assert acknowledged > 0
+        assert committed >= kills[AIMED] > 0
         assert slots > 0
         assert max(waits) < AGREEMENT_SECONDS
         assert "Traceback" not in serve.log()

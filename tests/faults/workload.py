@@ -1,6 +1,7 @@
 """An operator who never stops assigning and pricing, and remembers what was acknowledged."""
 
 import json
+import signal
 import subprocess
 import sys
 import threading
@@ -46,6 +47,7 @@ class Workload:
         self._market, self._chance = market, chance
         self._going, self._idle, self._ended = threading.Event(), threading.Event(), False
         self._process, self._killed, self._in_hand = None, set(), None
+        self._aimed = False
         self._pool = ThreadPoolExecutor(1)
         self._work = self._pool.submit(self._run)
 
@@ -72,6 +74,11 @@ class Workload:
         self._killed.add(process)
         process.kill()
         process.wait()
+
+    def kill_after_commit(self):
+        """The next command that changes something dies before it can answer."""
+        self._aimed = True
+        self._await(lambda: not self._aimed, "a command to die after its commit")
 
     def check_against_store(self):
         """Replay the commands on a plain model. Returns how many cut off had been committed."""
@@ -117,11 +124,15 @@ class Workload:
                 continue
             self.commands.append(command := self._next_command())
             arguments = ["--dir", str(self._market.directory.root), *command.arguments()]
-            print(json.dumps(arguments), file=process.stdin, flush=True)
+            aimed = self._aimed
+            print(json.dumps(["aimed"] * aimed + arguments), file=process.stdin, flush=True)
             self._in_hand = command
             answer = process.stdout.readline()
             self._in_hand = None
             if not answer.endswith("\n"):
+                if aimed and process.wait() == -signal.SIGKILL:
+                    self._killed.add(process)
+                    self._aimed = False
                 return
             assert answer == "0\n", f"{arguments} was refused"
             command.acknowledged = True
