@@ -16,6 +16,7 @@ NAMES = (
     "slots",
     "files",
     "experiments",
+    "effects",
     "page",
     "polling",
     "openadr",
