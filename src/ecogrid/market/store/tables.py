@@ -304,3 +304,49 @@ price_edits = Table(
     Index("price_edits_by_stream", "stream", "until"),
     sqlite_with_rowid=False,
 )
+
+# The households that one party may know of. The row outlasts the party, as its messages do.
+portfolios = Table(
+    "portfolios",
+    metadata,
+    Column("key", Integer, primary_key=True, autoincrement=False),
+    Column("party", Text, nullable=False, unique=True),
+    Column("name", Text, nullable=False),
+    Column("size", Integer, nullable=False),
+    # The last change to it, and the one that removed its party.
+    Column("revision", BigInteger, nullable=False),
+    Column("closed", BigInteger),
+)
+
+# A household is in a portfolio from the change `added` until the change `removed`.
+holdings = Table(
+    "holdings",
+    metadata,
+    Column("portfolio", Integer, ForeignKey("portfolios.key"), primary_key=True),
+    Column("household", Integer, primary_key=True, autoincrement=False),
+    Column("added", BigInteger, primary_key=True, autoincrement=False),
+    Column("removed", BigInteger),
+    Index("holdings_by_household", "household", "removed"),
+    sqlite_with_rowid=False,
+)
+
+# Each portfolio's announcements. They take their sequences from the same counter as `messages`.
+portfolio_messages = Table(
+    "portfolio_messages",
+    metadata,
+    Column("sequence", BigInteger, primary_key=True, autoincrement=False),
+    Column("portfolio", Integer, ForeignKey("portfolios.key"), nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("issued", Instant, nullable=False),
+    Column("expires", Instant, nullable=False),
+    Column("delivered", Instant),
+    Column("base", BigInteger),
+    # The last change that it reflects, its signer's serial number, and the portfolio's size.
+    Column("change", BigInteger, nullable=False),
+    Column("signer", Text, nullable=False),
+    Column("households", Integer, nullable=False),
+    Column("size", Integer, nullable=False),
+    Column("body", LargeBinary, nullable=False),
+    Index("portfolio_messages_by_kind", "portfolio", "kind", "sequence"),
+    Index("portfolio_messages_by_expiry", "expires"),
+)
