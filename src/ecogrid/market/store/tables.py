@@ -350,3 +350,70 @@ portfolio_messages = Table(
     Index("portfolio_messages_by_kind", "portfolio", "kind", "sequence"),
     Index("portfolio_messages_by_expiry", "expires"),
 )
+
+
+# Each version of each quarter's imbalance price. `source` is an area, or a file that is replayed.
+imbalances = Table(
+    "imbalances",
+    metadata,
+    Column("source", Text, primary_key=True),
+    Column("start", Instant, primary_key=True),
+    Column("change", BigInteger, ForeignKey("changes.id"), primary_key=True),
+    Column("known", Instant, nullable=False),
+    Column("price_eur", Amount, nullable=False),
+    Column("price_dkk", Amount),
+    Column("spot_eur", Amount, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# The quarters of a file that is replayed. Each is copied to `imbalances` when its time has come.
+replays = Table(
+    "replays",
+    metadata,
+    Column("source", Text, primary_key=True),
+    Column("start", Instant, primary_key=True),
+    Column("price_eur", Amount, nullable=False),
+    Column("price_dkk", Amount),
+    Column("spot_eur", Amount, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# The row of `imbalances` that a final price came from, by the rule of the stream `via`.
+price_origins = Table(
+    "price_origins",
+    metadata,
+    Column("stream", Integer, ForeignKey("streams.key"), primary_key=True),
+    Column("start", Instant, primary_key=True),
+    Column("via", Integer, ForeignKey("streams.key"), primary_key=True),
+    Column("source", Text, nullable=False),
+    Column("quarter", Instant, nullable=False),
+    Column("change", BigInteger, nullable=False),
+    Column("gain", Amount, nullable=False),
+    Column("max_age_seconds", Integer, nullable=False),
+    Column("added", Amount, nullable=False),
+    sqlite_with_rowid=False,
+)
+
+# The rows of each tariff that a rule names. `source` is the feed, or a file.
+charges = Table(
+    "charges",
+    metadata,
+    Column("source", Text, primary_key=True),
+    Column("charge", Text, primary_key=True),
+    Column("position", Integer, primary_key=True, autoincrement=False),
+    Column("start", Instant, nullable=False),
+    Column("until", Instant),
+    # A price or null for each of the 24 Danish hours.
+    Column("prices", JSON, nullable=False),
+)
+
+# What has lately been asked of each public service, by any process.
+feed_budgets = Table(
+    "feed_budgets",
+    metadata,
+    Column("service", Text, primary_key=True),
+    Column("noted", Instant, nullable=False),
+    # In seconds from `noted`: the latest calls, and the end of a wait that the service asked for.
+    Column("calls", JSON, nullable=False),
+    Column("quiet", Integer, nullable=False),
+)
