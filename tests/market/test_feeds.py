@@ -7,7 +7,8 @@ import pytest
 from ecogrid import Subscriber
 from ecogrid.clock import SYSTEM_CLOCK
 from ecogrid.market import feeds as schedule_module
-from ecogrid.market.feeds import FeedSchedule, auction_day
+from ecogrid.market.feeds import FeedSchedule
+from ecogrid.market.prices.auction import auction_day
 from support.environment import wait_until
 from support.feed_server import QUARTER, FeedServer
 from support.markets import DAY, HOUR, MINUTE, NOON, Serve, create_market, run, trust_of

@@ -21,13 +21,13 @@ def test_undo_brings_back_the_moves_that_a_change_displaced(market):
     assert (last.id, last.action, last.reason) == (done.change, "undo", "slip")
 
 
-def test_only_a_move_that_has_not_begun_can_be_undone_and_only_once(market, clock):
-    begun = market.assign(1, "low", start=NOON + HOUR).change
+def test_only_what_is_still_to_come_can_be_undone_and_only_once(market, clock):
+    over = market.assign(1, "low", end=NOON + HOUR).change
     undone = market.assign(2, "low", start=NOON + 2 * HOUR).change
     undoing = market.undo(undone).change
     clock.advance(HOUR)
     for change, message in [
-        (begun, "began at 2027-01-12T12:00:00Z"),
+        (over, "has nothing left to take back"),
         (undone, f"already been taken back, by change {undoing}"),
         (undoing, "cannot be undone"),
         (1, r"\(stream add: spot\) cannot be undone"),

@@ -5,32 +5,29 @@ import random
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import NamedTuple
 
 from ecogrid.errors import EcoGridError, InputError
 from ecogrid.market.catalogue import Catalogue, MarketStream
 from ecogrid.market.context import Context
+from ecogrid.market.prices.auction import auction_day, results_due
 from ecogrid.market.prices.layers import PriceChange, Prices
 from ecogrid.market.prices.schedules import overlapping, stored_price
 from ecogrid.market.settings import read_secret
 from ecogrid.market.store import tables
 from ecogrid.model.prices import Layer, gaps
-from ecogrid.model.times import day_start, find_zone, format_utc, localize
+from ecogrid.model.times import day_start, format_utc
 from ecogrid.sources.feeds.day_ahead import FeedError, fetch_prices
 from ecogrid.sources.series import PriceSeries
 
-AUCTION_ZONE = find_zone("Europe/Brussels")
-"""The coupled auction's days are Central European, whatever the market's zone."""
-DUE = time(13)
 LATE_AFTER = timedelta(hours=1)
 REFRESH = timedelta(hours=1)
 """Complete days are asked for again this often, because a source may correct them."""
 FIRST_RETRY = timedelta(minutes=1)
 LAST_RETRY = timedelta(minutes=15)
 _SPACING = {"energinet": timedelta(minutes=1)}
-_DAY = timedelta(days=1)
 
 _log = logging.getLogger(__name__)
 
@@ -199,7 +196,7 @@ class FeedSchedule:
             attempts.error = f"An unexpected {type(fault).__name__} is in the log."
         attempts.last = now = self._clock.now()
         self._quiet[source.feed] = now, now + pause
-        due = _due(now)
+        due = results_due(now)
         needed = auction_day(now, 2 if now >= due else 1)
         if attempts.error is None and self._feeds.first_gap(streams, now, needed) is None:
             attempts.misses = 0
@@ -216,18 +213,9 @@ class FeedSchedule:
         if attempts.error is not None:
             return f"{subject} fails. {attempts.error}"
         now = self._clock.now()
-        needed = auction_day(now, 2 if now >= _due(now) + LATE_AFTER else 1)
+        needed = auction_day(now, 2 if now >= results_due(now) + LATE_AFTER else 1)
         if attempts.misses and (gap := self._feeds.first_gap(streams, now, needed)):
             missing = "today's" if gap < auction_day(now, 1) else "tomorrow's"
             late = f"{subject} is late: {missing} prices are missing. It is being asked again."
             return " ".join([late, *attempts.remarks])
         return None
-
-
-def auction_day(now: datetime, days_ahead: int) -> datetime:
-    return day_start(now.astimezone(AUCTION_ZONE).date() + days_ahead * _DAY, AUCTION_ZONE)
-
-
-def _due(now: datetime) -> datetime:
-    """When today's auction is expected to have priced tomorrow."""
-    return localize(datetime.combine(now.astimezone(AUCTION_ZONE).date(), DUE), AUCTION_ZONE)

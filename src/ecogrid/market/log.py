@@ -1,16 +1,20 @@
 """The append-only log of who changed what, when and why."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
 from sqlalchemy import Connection, insert, select, update
 
+from ecogrid.errors import NotFoundError
 from ecogrid.market.context import Context
 from ecogrid.market.store import tables
 
 PRICES = "prices"
 """The action of a change to prices alone."""
+UNDO = "undo"
 
 _LAST_CHANGE = select(tables.market.c.last_change)
 
@@ -27,6 +31,19 @@ class Change:
     """Of a change to a stream: its settings `before` and `after`, and the `experiments` on it."""
 
 
+class _DryRunError(Exception):
+    pass
+
+
+@contextmanager
+def transaction(context: Context, *, dry_run: bool) -> Iterator[Connection]:
+    """A write to the store. A dry run does all of it, and then rolls it back."""
+    with suppress(_DryRunError), context.store.write() as db:
+        yield db
+        if dry_run:
+            raise _DryRunError
+
+
 def last_change(db: Connection) -> int:
     """A number that rises with every change, so that readers can tell when to look again."""
     return int(db.execute(_LAST_CHANGE).scalar_one())
@@ -40,7 +57,12 @@ def changed_since(db: Connection, change: int, *, besides: str) -> bool:
 
 
 def record(
-    db: Connection, context: Context, action: str, summary: str, reason: str | None = None
+    db: Connection,
+    context: Context,
+    action: str,
+    summary: str,
+    reason: str | None = None,
+    details: dict[str, Any] | None = None,
 ) -> int:
     """Log a change, in the transaction that makes it, and return its number."""
     number = last_change(db) + 1
@@ -53,9 +75,16 @@ def record(
             action=action,
             summary=storable(summary),
             reason=storable(reason) if reason else None,
+            details=details,
         )
     )
     return number
+
+
+def find_change(db: Connection, number: int) -> Change:
+    if not 0 < number <= last_change(db):
+        raise NotFoundError(f"There is no change {number}. See `ecogrid log`.")
+    return Change(*db.execute(select(tables.changes).where(tables.changes.c.id == number)).one())
 
 
 def recent_changes(db: Connection, limit: int) -> list[Change]:

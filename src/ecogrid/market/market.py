@@ -21,7 +21,6 @@ from ecogrid.market.directory import MarketDirectory
 from ecogrid.market.effects.experiments import AnalyzableExperiments
 from ecogrid.market.errors import StoreError
 from ecogrid.market.experiments.checks import interrupted
-from ecogrid.market.experiments.registry import undo
 from ecogrid.market.feeds import Feeds
 from ecogrid.market.households.assigning import HistoryEntry, Households, Numbers, Outcome, listed
 from ecogrid.market.issuing.announcer import Announcer
@@ -37,6 +36,7 @@ from ecogrid.market.status import Status, read_status
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import Store
 from ecogrid.market.streams import Streams
+from ecogrid.market.undo import undo
 from ecogrid.model.membership import Assignment, Membership, install_number
 from ecogrid.model.streams import Stream, Update
 from ecogrid.model.times import to_utc
@@ -113,6 +113,7 @@ class Market:
         reason: str | None = None,
         backdate: bool = False,
         dry_run: bool = False,
+        displace: bool = False,
     ) -> Outcome:
         """Put households on a stream from `start`, by default now.
 
@@ -120,7 +121,9 @@ class Market:
         it replaces everything from `start` on.
         """
         wanted = _assignments(households, to, start, end)
-        return self.apply(wanted, reason=reason, backdate=backdate, dry_run=dry_run)
+        return self.apply(
+            wanted, reason=reason, backdate=backdate, dry_run=dry_run, displace=displace
+        )
 
     def unassign(
         self,
@@ -131,10 +134,13 @@ class Market:
         reason: str | None = None,
         backdate: bool = False,
         dry_run: bool = False,
+        displace: bool = False,
     ) -> Outcome:
         """Put households on no stream, by the rules of `assign`."""
         wanted = _assignments(households, None, start, end)
-        return self.apply(wanted, reason=reason, backdate=backdate, dry_run=dry_run)
+        return self.apply(
+            wanted, reason=reason, backdate=backdate, dry_run=dry_run, displace=displace
+        )
 
     def apply(
         self,
@@ -143,15 +149,33 @@ class Market:
         reason: str | None = None,
         backdate: bool = False,
         dry_run: bool = False,
+        displace: bool = False,
+        only_new: bool = False,
     ) -> Outcome:
-        """Make many assignments, each with its own stream and times: all of them or none."""
+        """Make many assignments, each with its own stream and times: all of them or none.
+
+        Moving a participant of a locked experiment needs `displace`. `only_new` leaves alone
+        every household that has been on a stream, or is planned to be.
+        """
         return self._households.apply(
-            assignments, reason=reason, backdate=backdate, dry_run=dry_run
+            assignments,
+            reason=reason,
+            backdate=backdate,
+            dry_run=dry_run,
+            displace=displace,
+            only_new=only_new,
         )
 
-    def undo(self, change: int, *, reason: str | None = None) -> Reversal:
-        """Take back an assignment or an experiment that has not begun. Later changes still hold."""
-        return undo(self.context, change, reason)
+    def undo(
+        self,
+        change: int,
+        *,
+        reason: str | None = None,
+        displace: bool = False,
+        dry_run: bool = False,
+    ) -> Reversal:
+        """Take back what a change has not yet done. Later changes still hold."""
+        return undo(self.context, change, reason, displace=displace, dry_run=dry_run)
 
     def timeline(self, household: int) -> list[Membership]:
         return self._households.timeline(household)

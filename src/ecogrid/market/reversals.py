@@ -5,14 +5,13 @@ assigned after it still holds, and changes can be taken back in any order.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import pairwise
 
 from sqlalchemy import Connection, func, select
 
-from ecogrid.errors import InputError, NotFoundError
-from ecogrid.market import log
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.households.timelines import (
     Move,
@@ -25,7 +24,7 @@ from ecogrid.market.households.timelines import (
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import batches, insert_rows
 from ecogrid.model.membership import Span
-from ecogrid.model.times import format_utc, from_micros
+from ecogrid.model.times import FOREVER
 
 _BATCH = 5000
 _moves, _reversals = tables.moves.c, tables.reversals.c
@@ -40,62 +39,76 @@ class Reversal:
     households: int
     stranded: tuple[int, ...]
     """The households left on no stream for a time, because theirs has been retired since."""
+    warnings: tuple[str, ...] = ()
+    prices: tuple[datetime, datetime] | None = None
+    """Of a change to prices, the span that was put back."""
 
 
 def reverse(
     db: Connection,
     catalogue: Catalogue,
-    reversed_change: int,
-    households: Sequence[int],
+    taken_back: Mapping[int, Sequence[int]],
     change: int,
     now: int,
 ) -> Reversal:
-    """Take one change back for these households, under the number of another that is logged."""
-    insert_rows(db, tables.reversals, ((reversed_change, h, change, now) for h in households))
+    """Take changes back, each for its households, under the number of another that is logged."""
+    rows = ((undone, h, change, now) for undone, own in taken_back.items() for h in own)
+    insert_rows(db, tables.reversals, rows)
+    households = sorted(household for own in taken_back.values() for household in own)
     moves: list[Move] = []
-    stranded = []
+    stranded, homeless = [], []
     for batch in batches(households, _BATCH):
         present, replayed = read_timelines(db, batch), _replayed(db, batch, now)
         for household in batch:
             wanted = [s for s in replayed[household] if catalogue[s.stream].retired is None]
             if wanted != replayed[household]:
                 stranded.append(household)
+            elif _lasts(present.get(household, [])) and not _lasts(wanted):
+                homeless.append(household)
             moves += _differences(household, present.get(household, []), wanted, now)
     commit_plan(db, plan_moves(db, moves), change)
-    return Reversal(change, len(households), tuple(stranded))
+    warnings = []
+    if homeless:
+        warnings.append(
+            f"Some households ({len(homeless):,}, such as {homeless[0]}) had no stream to stay on "
+            "before that change, so they are left with none."
+        )
+    return Reversal(change, len(households), tuple(stranded), tuple(warnings))
 
 
-def find_undoable(db: Connection, number: int, now: int) -> log.Change:
-    """The logged change, if it moves households and none of its moves has begun."""
-    if not 0 < number <= log.last_change(db):
-        raise NotFoundError(f"There is no change {number}. See `ecogrid log`.")
-    change = log.Change(
-        *db.execute(select(tables.changes).where(tables.changes.c.id == number)).one()
+def taken_back_by(db: Connection, change: int) -> int | None:
+    """The change that took one back for the last of its households, if that has happened."""
+    by = db.scalar(select(func.max(_reversals.change)).where(_reversals.reversed == change))
+    return None if by is None or households_of(db, change) else int(by)
+
+
+def lasts_beyond(db: Connection, change: int, now: int) -> bool:
+    own = select(_moves.household).where(_moves.change == change, _moves.until > now)
+    return db.scalar(own.limit(1)) is not None
+
+
+def later_assignments(db: Connection, change: int, now: int) -> list[int]:
+    """The changes after one that assign some of its households, and have not been undone."""
+    own, changes = select(_moves.household).where(_moves.change == change), tables.changes.c
+    assignments = select(changes.id).where(
+        changes.id > change,
+        changes.action.in_(["assign", "unassign"]),
+        changes.id.not_in(select(_reversals.reversed).where(_reversals.reversed > change)),
     )
-    what = f"Change {number} ({change.action}: {change.summary})"
-    if change.action not in ("assign", "unassign", "experiment apply"):
-        raise InputError(
-            f"{what} cannot be undone: only `assign`, `unassign` and `experiment apply` can. "
-            "Make a new change instead."
-        )
-    if not households_of(db, number):
-        by = db.scalar(select(func.max(_reversals.change)).where(_reversals.reversed == number))
-        raise InputError(f"{what} has already been taken back, by change {by}.")
-    start = db.execute(select(func.min(_moves.start)).where(_moves.change == number)).scalar_one()
-    if start <= now:
-        by_experiment = change.action == "experiment apply"
-        mend = "`ecogrid experiment cancel`" if by_experiment else "`ecogrid assign`"
-        raise InputError(
-            f"{what} began at {format_utc(from_micros(start))}, and the past is never rewritten. "
-            f"Use {mend} to change what is still to come."
-        )
-    return change
+    later = select(_moves.change).where(
+        _moves.change.in_(assignments), _moves.until > now, _moves.household.in_(own)
+    )
+    return sorted(db.scalars(later.distinct()))
 
 
 def households_of(db: Connection, change: int) -> list[int]:
     """Those that a change moved, and for which it has not been taken back."""
     gone = select(_reversals.household).where(_reversals.reversed == change)
     return sorted(db.scalars(select(_moves.household).where(_moves.change == change).except_(gone)))
+
+
+def _lasts(timeline: Sequence[Span]) -> bool:
+    return bool(timeline) and timeline[-1].end == FOREVER
 
 
 def _replayed(db: Connection, households: Sequence[int], now: int) -> dict[int, list[Span]]:

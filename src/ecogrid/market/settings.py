@@ -3,10 +3,14 @@
 import os
 import re
 import tomllib
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from decimal import Decimal
+from difflib import get_close_matches
 from ipaddress import ip_address, ip_network
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeVar
+from urllib.parse import urlsplit
 from zoneinfo import ZoneInfo
 
 from pydantic import (
@@ -14,6 +18,7 @@ from pydantic import (
     BaseModel,
     ConfigDict,
     Field,
+    TypeAdapter,
     ValidationError,
     ValidationInfo,
     model_validator,
@@ -21,9 +26,10 @@ from pydantic import (
 
 from ecogrid.errors import InputError
 from ecogrid.market.directory import MarketDirectory, read_file
-from ecogrid.model.prices import parse_currency
+from ecogrid.model.prices import parse_currency, parse_value
 from ecogrid.model.streams import DEFAULT_TOPIC_PREFIX
 from ecogrid.model.times import find_zone
+from ecogrid.sources.areas import EIC_CODES, known_area
 from ecogrid.transport.access import Access
 from ecogrid.transport.urls import parse_broker_url
 
@@ -66,6 +72,7 @@ def _in_market_directory(path: Path, info: ValidationInfo) -> Path:
 File = Annotated[Path, AfterValidator(_in_market_directory)]
 BrokerUrl = Annotated[str, AfterValidator(check_broker_url)]
 Port = Annotated[int, Field(ge=1, le=65535)]
+PriceLimit = Annotated[Decimal, AfterValidator(parse_value)]
 
 
 class Section(BaseModel):
@@ -89,6 +96,9 @@ class MarketSettings(Section):
     slot_seconds: int = Field(default=300, ge=1, le=3600)
     lead_seconds: float = Field(default=60, ge=0)
     topic_prefix: Annotated[str, AfterValidator(check_topic)] = DEFAULT_TOPIC_PREFIX
+    min_price: PriceLimit | None = None
+    max_price: PriceLimit | None = None
+    price_warning_hours: float = Field(default=6, ge=0, le=24)
 
     @model_validator(mode="after")
     def _slots_fit(self) -> Self:
@@ -96,6 +106,9 @@ class MarketSettings(Section):
             raise InputError("slot_seconds must divide an hour, as 60, 300 and 900 do.")
         if self.lead_seconds >= self.slot_seconds:
             raise InputError("lead_seconds must be less than slot_seconds.")
+        low, high = self.min_price, self.max_price
+        if low is not None and high is not None and low >= high:
+            raise InputError("min_price must be less than max_price.")
         return self
 
     @property
@@ -167,15 +180,22 @@ class BrokerSettings(BrokerLogin):
     listen: str = "127.0.0.1"
     port: Port = 1883
     tls: bool = False
+    forwarded: bool = False
+    """Whether something passes `url` on to the embedded broker, so that the two may differ."""
 
     @model_validator(mode="before")
     @classmethod
     def _embedded_url(cls, given: Any) -> Any:
-        if isinstance(given, dict) and "url" not in given and given.get("embedded", True):
-            scheme, port = "mqtts" if given.get("tls") else "mqtt", given.get("port", 1883)
-            port = port if isinstance(port, int) and 0 < port < 2**16 else 1883
-            return given | {"url": f"{scheme}://127.0.0.1:{port}"}
-        return given
+        if not isinstance(given, dict) or "url" in given:
+            return given
+        # As their fields will read them: `"21000"` is a port, and `"false"` is not true.
+        read: dict[str, Any] = {"embedded": True, "tls": False, "port": 1883}
+        for key in read.keys() & given.keys():
+            with suppress(ValidationError):
+                read[key] = TypeAdapter(Port if key == "port" else bool).validate_python(given[key])
+        if not read["embedded"]:
+            return given
+        return given | {"url": f"{'mqtts' if read['tls'] else 'mqtt'}://127.0.0.1:{read['port']}"}
 
     @model_validator(mode="after")
     def _private_off_loopback(self) -> Self:
@@ -257,10 +277,66 @@ def read_section(model: type[SectionT], table: object, root: Path, *where: str) 
         problems = []
         for problem in error.errors(include_input=False):
             key = ".".join([*where, *map(str, problem["loc"])])
-            unknown = problem["type"] == "extra_forbidden"
-            reason = "no such setting" if unknown else problem["msg"].removeprefix("Value error, ")
-            problems.append(f"{key}: {reason.rstrip('.')}.")
+            problems.append(f"{key}: {_reason(model, problem)}")
         raise InputError(f"Bad settings for ecogrid.toml. {' '.join(problems)}") from None
+
+
+def _reason(model: type[Section], problem: Any) -> str:
+    *tables, key = (str(part) for part in problem["loc"] or [""] if not isinstance(part, int))
+    if key == "brokers" and problem["type"] == "tuple_type":
+        return (
+            "write [broker] for the market's own broker, or [[brokers]], in double brackets, for "
+            "each further one."
+        )
+    if problem["type"] == "extra_forbidden":
+        return f"no such setting.{_suggestion(model, tables, key)}"
+    expected = {
+        "tuple_type": "must be a list, in [brackets]",
+        "model_type": f"must be a table, which begins with the line [{key}]",
+        "missing": "is missing",
+    }
+    reason = expected.get(problem["type"]) or problem["msg"].removeprefix("Value error, ")
+    return f"{reason.rstrip('.')}."
+
+
+def _suggestion(model: type[Section], tables: list[str], key: str) -> str:
+    sections = {
+        name: field.annotation
+        for name, field in model.model_fields.items()
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Section)
+    }
+    here = sections.get(tables[0], BrokerLogin) if tables else model
+    if homes := [f"[{name}]" for name, section in sections.items() if key in section.model_fields]:
+        return f" It belongs under {' or '.join(homes)}."
+    close = get_close_matches(key.lower(), here.model_fields, n=1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def mistyped_area(area: str) -> str | None:
+    """What is wrong with a name such as DK3, which is like a bidding zone's and is none."""
+    country = re.fullmatch(r"([A-Z]{2})[-_]?\d*", area.upper())
+    if known_area(area) or not country:
+        return None
+    zones = [zone for zone in EIC_CODES if zone.startswith(country[1])]
+    return f"{area!r} is not a bidding zone. Use {' or '.join(zones)}." if zones else None
+
+
+def doubtful_settings(settings: Settings) -> dict[str, str]:
+    """What is almost surely a slip, by key. It is no refusal, since such a file has opened."""
+    problems, broker = {}, settings.broker
+    if problem := mistyped_area(settings.market.area):
+        problems["area"] = f"In ecogrid.toml, the area {problem}"
+    if broker.embedded and not broker.forwarded:
+        own = f"{'mqtts' if broker.tls else 'mqtt'} on port {broker.port}"
+        url = urlsplit(broker.url)
+        announced = f"{url.scheme} on port {url.port or {'mqtts': 8883}.get(url.scheme, 1883)}"
+        if announced != own:
+            problems["url"] = (
+                f"The broker is announced as {broker.url}, and the embedded one speaks {own}, so "
+                "subscribers get nothing. Under [broker] in ecogrid.toml, mend url or port and "
+                "restart, or set forwarded = true if something passes the one on to the other."
+            )
+    return problems
 
 
 def load_settings(directory: Path) -> Settings:

@@ -6,15 +6,19 @@ from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, select
 
-from ecogrid.market import archive
-from ecogrid.market.alarms import Alarm, stored_alarms
+from ecogrid.market import archive, log
+from ecogrid.market.alarms import Alarm, Alarms, stored_alarms
 from ecogrid.market.archive import Archived
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
+from ecogrid.market.experiments import checks
+from ecogrid.market.experiments.records import State, read_experiments
 from ecogrid.market.keys import Keys
 from ecogrid.market.leader_lock import leader_lock
 from ecogrid.market.local_problems import certificate_expiries, local_problems
+from ecogrid.market.prices.problems import price_problems
 from ecogrid.market.prices.schedules import Schedules, daily_span
+from ecogrid.market.settings import doubtful_settings
 from ecogrid.market.store import tables
 from ecogrid.market.streams import Streams
 from ecogrid.model.prices import Price, gaps, price_at
@@ -35,6 +39,18 @@ class StreamStatus:
 
 
 @dataclass(frozen=True, slots=True)
+class ExperimentStatus:
+    name: str
+    state: State
+    households: int
+    """Without those withdrawn."""
+    off_protocol: tuple[int, ...]
+    """Those that are on another stream than the design asks, now or later."""
+    causes: tuple[int, ...]
+    """The changes that moved them."""
+
+
+@dataclass(frozen=True, slots=True)
 class Status:
     market: str
     schema_version: str | None
@@ -49,6 +65,27 @@ class Status:
     certificates: Mapping[str, datetime]
     """When each expires."""
     alarms: tuple[Alarm, ...]
+    experiments: tuple[ExperimentStatus, ...] = ()
+    """Those that are planned or running."""
+
+
+class SlipWatch:
+    """Looks for the operator's slips under `serve`: after each change, and once a minute."""
+
+    def __init__(self, context: Context, alarms: Alarms) -> None:
+        self._context, self._alarms = context, alarms
+        self._seen: tuple[int, datetime] | None = None
+
+    def step(self) -> None:
+        now = self._context.clock.now()
+        with self._context.store.read() as db:
+            state = log.last_change(db), floor_time(now, timedelta(minutes=1))
+            if state == self._seen:
+                return
+            found = _slips(db, self._context, experiment_statuses(db, self._context, now), now)
+        for group, problems in found.items():
+            self._alarms.report(group, problems)
+        self._seen = state
 
 
 def read_status(context: Context, keys: Keys) -> Status:
@@ -60,6 +97,15 @@ def read_status(context: Context, keys: Keys) -> Status:
         priced = known_prices(db, context, now)
         full, changes = (archive.latest(db, update) for update in Update)
         alarms = stored_alarms(db) if serving else []
+        experiments = experiment_statuses(db, context, now)
+        slips = _slips(db, context, experiments, now)
+    # What is found now is fresher than the leader's last look, which tells only since when. The
+    # leader's settings may be older than the file, though.
+    since = {alarm.key: alarm.since for alarm in alarms}
+    fresh = {f"{group}:{key}": text for group in slips for key, text in slips[group].items()}
+    stale = tuple(f"{group}:" for group in slips if group != "settings")
+    alarms = [a for a in alarms if a.key not in fresh and not a.key.startswith(stale)]
+    alarms += [Alarm(key, message, since.get(key, now)) for key, message in fresh.items()]
     expiries = certificate_expiries(keys)
     known = {alarm.key for alarm in alarms}
     for group, problems in local_problems(context, keys, expiries).items():
@@ -88,7 +134,40 @@ def read_status(context: Context, keys: Keys) -> Status:
         changes=changes,
         certificates=expiries,
         alarms=tuple(alarms),
+        experiments=tuple(experiments),
     )
+
+
+def experiment_statuses(db: Connection, context: Context, now: datetime) -> list[ExperimentStatus]:
+    catalogue, found = Catalogue(db, context.settings), []
+    for each in read_experiments(db, catalogue, now):
+        if each.state in ("planned", "running"):
+            households, causes = checks.departed(db, catalogue, each, now)
+            staying = each.households - each.withdrawn
+            found.append(
+                ExperimentStatus(each.name, each.state, staying, (*households,), (*causes,))
+            )
+    return found
+
+
+def _slips(
+    db: Connection, context: Context, experiments: list[ExperimentStatus], now: datetime
+) -> dict[str, dict[str, str]]:
+    """By the alarm's group and subject. A group with nothing wrong is there, and empty."""
+    settings, protocol = context.settings, {}
+    for each in experiments:
+        if households := each.off_protocol:
+            undo = " and ".join(f"`ecogrid undo {change}`" for change in each.causes[::-1][:5])
+            protocol[each.name] = (
+                f"The experiment {each.name!r} has households off protocol ({len(households):,}, "
+                f"such as {households[0]}). Put them back with {undo or '`ecogrid assign`'}, or "
+                "take them out with `ecogrid experiment withdraw`."
+            )
+    return {
+        "settings": doubtful_settings(settings),
+        "protocol": protocol,
+        **price_problems(db, settings.market, Catalogue(db, settings), now),
+    }
 
 
 def known_prices(

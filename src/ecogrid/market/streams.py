@@ -1,30 +1,38 @@
 """Adding, editing and retiring streams."""
 
+import logging
 import re
 import unicodedata
 import uuid
+from collections.abc import Callable
 from dataclasses import replace
-from decimal import Decimal
-from typing import Any, TypedDict, Unpack
+from datetime import UTC
+from typing import Any, TypedDict, Unpack, cast
 
 from sqlalchemy import Connection, func, insert, select, update
 
 from ecogrid.errors import InputError
-from ecogrid.market import log
+from ecogrid.market import log, stream_history
 from ecogrid.market.catalogue import Catalogue, MarketStream
 from ecogrid.market.context import Context
+from ecogrid.market.prices import plausibility
+from ecogrid.market.prices.layers import Number
 from ecogrid.market.settings import check_broker_url, check_topic
 from ecogrid.market.store import tables
 from ecogrid.model.prices import parse_value
 from ecogrid.model.signals import Rule, Window
 from ecogrid.model.streams import PriceKind, Update, json_topic, membership_topic
-from ecogrid.model.times import ceil_time, floor_time, to_micros
+from ecogrid.model.times import EPOCH, ceil_time, floor_time, to_micros
 
+EDIT = "stream edit"
 FEEDS = ("energinet", "entsoe")
 MAX_NAME_LENGTH = 100
 _SPELLED_OUT = str.maketrans({"æ": "ae", "ø": "oe", "å": "aa", "Æ": "Ae", "Ø": "Oe", "Å": "Aa"})
 
-Number = Decimal | int | float | str
+_log = logging.getLogger(__name__)
+
+Warn = Callable[[str], object]
+Warnings = list[str]
 
 
 class StreamOptions(TypedDict, total=False):
@@ -68,9 +76,16 @@ class Streams:
             return dict(db.execute(query.group_by(spans.stream)).all())
 
     def add(
-        self, name: str, *, reason: str | None = None, **options: Unpack[StreamOptions]
+        self,
+        name: str,
+        *,
+        reason: str | None = None,
+        dry_run: bool = False,
+        warn: Warn = _log.warning,
+        **options: Unpack[StreamOptions],
     ) -> MarketStream:
-        with self._context.store.write() as db:
+        """`warn` is told of prices that are implausible."""
+        with log.transaction(self._context, dry_run=dry_run) as db:
             catalogue = Catalogue(db, self._context.settings)
             name = _check_name(name, catalogue)
             key = max((stream.key for stream in catalogue), default=0) + 1
@@ -80,12 +95,18 @@ class Streams:
                 "name": name,
                 "public": False,
                 "created": self._context.clock.now(),
-                "revision": log.record(db, self._context, "stream add", name, reason),
+                "revision": log.last_change(db) + 1,
                 **self._default_topics(name, catalogue),
                 **self._columns(options, key, catalogue),
             }
             db.execute(insert(tables.streams).values(row))
-            return self._checked(db, key)
+            catalogue = self._checked(db, key)
+            details = {"key": key, "after": stream_history.settings_of(catalogue[key], catalogue)}
+            log.record(db, self._context, "stream add", name, reason, details)
+            warnings = self._review_prices(db, catalogue, key, row)
+        for warning in warnings:
+            warn(warning)
+        return catalogue[key]
 
     def edit(
         self,
@@ -93,10 +114,17 @@ class Streams:
         *,
         rename: str | None = None,
         reason: str | None = None,
+        displace: bool = False,
+        dry_run: bool = False,
+        warn: Warn = _log.warning,
         **options: Unpack[StreamOptions],
     ) -> MarketStream:
-        """Change what is given, and keep the rest. A renamed stream keeps its id and topics."""
-        with self._context.store.write() as db:
+        """Change what is given, and keep the rest. A renamed stream keeps its id and topics.
+
+        `warn` is told of implausible prices, and of each experiment whose treatment this changes.
+        If one is locked, that is a refusal unless `displace` is set.
+        """
+        with log.transaction(self._context, dry_run=dry_run) as db:
             catalogue = Catalogue(db, self._context.settings)
             key = catalogue.find_active(name).key
             row = self._columns(options, key, catalogue)
@@ -104,10 +132,32 @@ class Streams:
                 row["name"] = _check_name(rename, catalogue, key)
             if not row:
                 raise InputError(f"Say what to change on the stream {name!r}.")
-            summary = f"{name}: " + ", ".join(f"{column} = {row[column]}" for column in row)
-            row["revision"] = log.record(db, self._context, "stream edit", summary, reason)
-            db.execute(update(tables.streams).where(tables.streams.c.key == key).values(row))
-            return self._checked(db, key)
+            stream, warnings = self._update(db, catalogue, key, row, reason, displace)
+        for warning in warnings:
+            warn(warning)
+        return stream
+
+    def undo_edit(
+        self, db: Connection, undone: log.Change, reason: str | None, displace: bool
+    ) -> Warnings:
+        """Put back what an edit changed, but for what has been changed since. Returns warnings."""
+        catalogue, details = Catalogue(db, self._context.settings), undone.details or {}
+        stream = catalogue.find_active(catalogue[details["key"]].name)
+        wanted = stream_history.restored(details, stream_history.settings_of(stream, catalogue))
+        if not wanted:
+            raise InputError(
+                f"All that change {undone.id} did to {stream.name!r} has been taken back or "
+                "changed again. Use `ecogrid stream edit`."
+            )
+        rename = wanted.pop("name", None)
+        if wanted.get("base"):
+            wanted["base"] = catalogue[details["former_base"]].name
+        if wanted.get("rule"):
+            wanted["rule"] = Rule.from_data(wanted["rule"], UTC, EPOCH)
+        row = self._columns(cast(StreamOptions, wanted), stream.key, catalogue)
+        if rename is not None:
+            row["name"] = _check_name(rename, catalogue, stream.key)
+        return self._update(db, catalogue, stream.key, row, reason, displace, undone.id)[1]
 
     def retire(self, name: str, *, reason: str | None = None) -> None:
         """Stop publishing a stream that nobody follows any more. Its history stays."""
@@ -135,6 +185,57 @@ class Streams:
                 .where(tables.streams.c.key == key)
                 .values(retired=now, public=False, revision=revision)
             )
+
+    def _update(
+        self,
+        db: Connection,
+        former: Catalogue,
+        key: int,
+        row: dict[str, Any],
+        reason: str | None,
+        displace: bool,
+        undoing: int | None = None,
+    ) -> tuple[MarketStream, Warnings]:
+        own = update(tables.streams).where(tables.streams.c.key == key)
+        db.execute(own.values({**row, "revision": log.last_change(db) + 1}))
+        catalogue, name = self._checked(db, key), former[key].name
+        before, after = (stream_history.settings_of(c[key], c) for c in (former, catalogue))
+        what, now = stream_history.describe(before, after), self._context.clock.now()
+        affected = stream_history.experiments_on(db, former, key, now) if before != after else {}
+        if not displace and (locked := [each for each in affected if affected[each]]):
+            raise InputError(
+                f"The experiment {locked[0]!r} is locked, and takes prices from the stream "
+                f"{name!r}. To change it all the same ({what}), use --displace."
+            )
+        details = {
+            "key": key,
+            "before": before,
+            "after": after,
+            "former_base": former[key].base,
+            "experiments": [*affected],
+        }
+        if undoing is None:
+            log.record(db, self._context, EDIT, f"{name}: {what}", reason, details)
+        else:
+            summary = f"change {undoing} ({name}: {what})"
+            log.record(db, self._context, log.UNDO, summary, reason, details)
+        warnings = [
+            f"The experiment {each} takes prices from the stream {name}, and this edit ({what}) "
+            "changes it for its households."
+            for each in affected
+        ]
+        return catalogue[key], warnings + self._review_prices(db, catalogue, key, row)
+
+    def _review_prices(
+        self, db: Connection, catalogue: Catalogue, key: int, row: dict[str, Any]
+    ) -> Warnings:
+        if not row.keys() & {"flat", "base", "rule"}:
+            return []
+        settings, now = self._context.settings.market, self._context.clock.now()
+        warnings = plausibility.review_stream(db, settings, catalogue, catalogue[key], now)
+        if row.get("flat") is not None:
+            warnings += plausibility.look_per_kwh(settings, [row["flat"]], None)
+        return warnings
 
     def _default_topics(self, name: str, catalogue: Catalogue) -> dict[str, str]:
         """A name is any text, so only its plain letters and digits go into a topic."""
@@ -184,8 +285,8 @@ class Streams:
 
         return replace(rule, steps=widened(rule.steps), spikes=widened(rule.spikes))
 
-    def _checked(self, db: Connection, key: int) -> MarketStream:
-        """The stream as it now stands. Raising here rolls the change back."""
+    def _checked(self, db: Connection, key: int) -> Catalogue:
+        """The streams as they now stand, if this one fits. Raising here rolls the change back."""
         catalogue = Catalogue(db, self._context.settings)
         stream = catalogue[key]
         _check_sources(stream)
@@ -205,7 +306,7 @@ class Streams:
                     if topic in owners:
                         raise InputError(f"The topic {topic} is taken by {owners[topic]}.")
                     owners[topic] = f"the stream {owner.name!r}"
-        return stream
+        return catalogue
 
 
 def new_id() -> str:

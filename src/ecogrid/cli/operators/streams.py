@@ -1,5 +1,6 @@
 """`stream`: adding, listing, showing, editing and retiring streams."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -7,6 +8,7 @@ import typer
 from ecogrid.cli.console import JsonOption, local_time, print_json, print_table, say
 from ecogrid.cli.operators import stream_options as opt
 from ecogrid.cli.options import PriceUnitOption, ReasonOption, open_market
+from ecogrid.cli.questions import Caution, DisplaceOption, YesOption
 from ecogrid.model.prices import format_value
 
 if TYPE_CHECKING:
@@ -41,11 +43,17 @@ def add(
     high: opt.High = None,
     public: opt.Public = None,
     reason: ReasonOption = None,
+    yes: YesOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Add a stream. Its prices are flat, imported, fetched from a feed, or derived."""
-    market = open_market(ctx)
-    stream = market.streams.add(name, reason=reason, **opt.stream_options(market, ctx.params, None))
+    market, caution = open_market(ctx), Caution(yes)
+    options = opt.stream_options(market, ctx.params, None)
+    adding = partial(market.streams.add, name, reason=reason, warn=caution.warn, **options)
+    if caution.asks:
+        adding(dry_run=True)
+        caution.confirm()
+    stream = adding()
     if as_json:
         _show(market, stream.name, as_json)
     else:
@@ -85,12 +93,18 @@ def edit(
     high: opt.High = None,
     public: opt.Public = None,
     reason: ReasonOption = None,
+    displace: DisplaceOption = False,
+    yes: YesOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Change what is given, and keep the rest. Prices already sent as final stay."""
-    market = open_market(ctx)
+    market, caution = open_market(ctx), Caution(yes)
     options = opt.stream_options(market, ctx.params, market.streams.get(name).rule)
-    _show(market, market.streams.edit(name, rename=rename, reason=reason, **options).name, as_json)
+    options |= {"rename": rename, "reason": reason, "displace": displace, "warn": caution.warn}
+    if caution.asks:
+        market.streams.edit(name, dry_run=True, **options)
+        caution.confirm()
+    _show(market, market.streams.edit(name, **options).name, as_json)
 
 
 @app.command("list")

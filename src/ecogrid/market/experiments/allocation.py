@@ -6,26 +6,28 @@ in which order, changes the allocation of every design that has been registered.
 """
 
 import hashlib
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from fractions import Fraction
-from itertools import count, cycle
+from itertools import accumulate, count, cycle
 from math import lcm
+from operator import eq
 
 Stratum = tuple[str, ...]
 ArmOrder = tuple[int, ...]
 """A sequence: the position of the arm that a household is in, for each period."""
+Counts = Mapping[tuple[Stratum, int], int]
+"""The households allocated so far, by stratum and the number of their sequence."""
 
 
 def parallel(
     strata: Mapping[int, Stratum], shares: Sequence[Decimal], seed: int
 ) -> dict[int, ArmOrder]:
     """Each arm gets its share to within one household, of each stratum and of the whole."""
-    draws, fractions = _Draws(seed), [Fraction(share) for share in shares]
-    scale = lcm(*(fraction.denominator for fraction in fractions))
+    draws = _Draws(seed)
     groups = _shuffled_strata(strata, draws)
-    sizes = _round_table([len(g) for g in groups], [int(f * scale) for f in fractions], draws)
+    sizes = _round_table([len(g) for g in groups], _weights(shares), draws)
     allocation: dict[int, ArmOrder] = {}
     for households, row in zip(groups, sizes, strict=True):
         places = [(arm,) for arm, size in enumerate(row) for _ in range(size)]
@@ -54,6 +56,73 @@ def crossover(strata: Mapping[int, Stratum], arms: int, seed: int) -> dict[int, 
     return allocation
 
 
+def extend_parallel(
+    late: Mapping[int, Stratum], earlier: Counts, shares: Sequence[Decimal], seed: int
+) -> dict[int, int]:
+    """The arm of each late household. Those that are behind their share get the new places.
+
+    Where a stratum leaves a choice, it is drawn among the arms that are behind in the whole.
+    """
+    draws, weights = _late_draws(late, seed), _weights(shares)
+    unit, arms = sum(weights), range(len(weights))
+    groups = _shuffled_strata(late, draws)
+    everyone = sum(earlier.values()) + len(late)
+    # What each arm lacks of its share, in `unit`s of a household.
+    in_all = [weight * everyone for weight in weights]
+    for (_, arm), households in earlier.items():
+        in_all[arm] -= households * unit
+    owed: list[list[int]] = []
+    places: list[list[int]] = [[] for _ in groups]
+
+    def give(group: int, arm: int) -> None:
+        places[group].append(arm)
+        owed[group][arm] -= unit
+        in_all[arm] -= unit
+
+    for number, group in enumerate(groups):
+        counts = [earlier.get((late[group[0]], arm), 0) for arm in arms]
+        size = sum(counts) + len(group)
+        owed.append([weights[arm] * size - counts[arm] * unit for arm in arms])
+        while len(places[number]) < len(group) and max(owed[number]) >= unit:
+            give(number, owed[number].index(max(owed[number])))
+    allocation: dict[int, int] = {}
+    for number, group in enumerate(groups):
+        while len(places[number]) < len(group):
+            behind = {arm: lack for arm, lack in enumerate(owed[number]) if lack > 0}
+            give(
+                number, draws.weighted({a: w for a, w in behind.items() if in_all[a] > 0} or behind)
+            )
+        allocation.update(zip(group, places[number], strict=True))
+    return allocation
+
+
+def extend_crossover(
+    late: Mapping[int, Stratum], earlier: Counts, sequences: Sequence[Sequence[object]], seed: int
+) -> dict[int, int]:
+    """The sequence of each late household: one that is rarest in its stratum.
+
+    Of those, it is one whose arms are rarest in their periods, there and then in the whole.
+    """
+    draws, numbers = _late_draws(late, seed), range(len(sequences))
+    shared = [[sum(map(eq, one, other)) for other in sequences] for one in sequences]
+    in_all: Counter[int] = Counter()
+    for (_, number), households in earlier.items():
+        in_all[number] += households
+    allocation: dict[int, int] = {}
+    for group in _shuffled_strata(late, draws):
+        counts = Counter({n: earlier.get((late[group[0]], n), 0) for n in numbers})
+        for household in group:
+            ranks = [
+                (counts[n], *(sum(c[m] * shared[n][m] for m in numbers) for c in (counts, in_all)))
+                for n in numbers
+            ]
+            best = min(ranks)
+            allocation[household] = draws.weighted({n: 1 for n in numbers if ranks[n] == best})
+            counts[allocation[household]] += 1
+            in_all[allocation[household]] += 1
+    return allocation
+
+
 def williams_squares(arms: int) -> list[list[ArmOrder]]:
     """Latin squares in which every arm follows every other equally often.
 
@@ -65,7 +134,7 @@ def williams_squares(arms: int) -> list[list[ArmOrder]]:
 
 
 class _Draws:
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int | str) -> None:
         self._seed, self._counter = seed, count()
 
     def of(self, label: str) -> int:
@@ -76,6 +145,22 @@ class _Draws:
 
     def shuffled(self, items: Iterable[int]) -> list[int]:
         return sorted(items, key=lambda _: self.below(2**256))
+
+    def weighted(self, weights: Mapping[int, int]) -> int:
+        drawn = self.below(sum(weights.values()))
+        ends = zip(weights, accumulate(weights.values()), strict=True)
+        return next(item for item, end in ends if drawn < end)
+
+
+def _late_draws(late: Iterable[int], seed: int) -> _Draws:
+    """Each enrolment has draws of its own, or every single household would get the same one."""
+    return _Draws(f"{seed}:late:{hashlib.sha256(repr(sorted(late)).encode()).hexdigest()}")
+
+
+def _weights(shares: Sequence[Decimal]) -> list[int]:
+    fractions = [Fraction(share) for share in shares]
+    scale = lcm(*(fraction.denominator for fraction in fractions))
+    return [int(fraction * scale) for fraction in fractions]
 
 
 def _shuffled_strata(strata: Mapping[int, Stratum], draws: _Draws) -> list[list[int]]:

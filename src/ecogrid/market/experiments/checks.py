@@ -5,8 +5,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
-from sqlalchemy import Connection
+from sqlalchemy import Connection, select
 
+from ecogrid.market import log
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.experiments.allocation import Stratum
 from ecogrid.market.experiments.records import (
@@ -16,7 +17,9 @@ from ecogrid.market.experiments.records import (
     read_participants,
     steps,
 )
+from ecogrid.market.households.assigning import Interruption
 from ecogrid.market.households.timelines import Plan, read_timelines, stream_at
+from ecogrid.market.store import tables
 from ecogrid.model.membership import Span, within
 from ecogrid.model.times import from_micros, to_micros
 
@@ -87,28 +90,92 @@ def off_protocol(
     catalogue: Catalogue,
     experiment: Experiment,
     participants: Sequence[Participant],
+    since: datetime | None = None,
 ) -> Iterator[int]:
-    """The households that are, were or will be on another stream than the design asks."""
+    """The households that are on another stream than the design asks, ever or from `since` on."""
     timelines = read_timelines(db, [each.household for each in participants])
+    return _departures(catalogue, experiment, participants, timelines, since)
+
+
+def departed(
+    db: Connection, catalogue: Catalogue, experiment: Experiment, now: datetime
+) -> tuple[list[int], list[int]]:
+    """Those that are or will be off protocol, and the standing assignments that moved them.
+
+    It reads little while nothing has been assigned since, so it may be asked often.
+    """
+    moves, changes = tables.moves.c, tables.changes.c
+    standing = select(changes.id).where(
+        changes.id > experiment.change, changes.action.in_(["assign", "unassign", log.UNDO])
+    )
+    later = select(moves.household, moves.change).where(
+        moves.change.in_(standing),
+        moves.until > to_micros(max(now, experiment.start)),
+        moves.start < to_micros(experiment.end),
+    )
+    if experiment.state not in ("planned", "running") or not (rows := db.execute(later).all()):
+        return [], []
+    moved = {household for household, _ in rows}
+    suspects = [each for each in read_participants(db, experiment) if each.household in moved]
+    found = set(off_protocol(db, catalogue, experiment, suspects, now))
+    causes = {change for household, change in rows if household in found}
+    reversals = tables.reversals.c
+    undone = select(reversals.reversed, reversals.change).where(
+        reversals.change > experiment.change
+    )
+    causes -= {change for pair in db.execute(undone.distinct()) for change in pair}
+    return sorted(found), sorted(causes)
+
+
+def interrupted(
+    db: Connection, catalogue: Catalogue, plan: Plan, now: datetime
+) -> Iterator[Interruption]:
+    """The experiments in which a plan moves a participant, other than back onto the protocol."""
+    for experiment in read_experiments(db, catalogue, now):
+        if experiment.state == "cancelled" and experiment.start >= (experiment.cancelled or now):
+            continue
+        window = to_micros(experiment.start), to_micros(experiment.end)
+        # Only a backdated move can reach into an experiment that is over.
+        if window[1] <= to_micros(now) and all(move.start >= window[1] for move, _ in plan.moves):
+            continue
+        moved = [
+            each
+            for each in read_participants(db, experiment)
+            if each.household in plan.after
+            and within(plan.before.get(each.household, []), *each.during(*window))
+            != within(plan.after[each.household], *each.during(*window))
+        ]
+        since = min(now, from_micros(min(m.start for m, _ in plan.moves))) if moved else now
+        if off := [*_departures(catalogue, experiment, moved, plan.after, since)]:
+            yield Interruption(experiment.name, len(off), experiment.locked)
+
+
+def stream_edits(db: Connection, experiment: Experiment) -> Iterator[log.Change]:
+    """The changes to its streams and their bases since it was applied, until it was over."""
+    changes = tables.changes.c
+    query = select(tables.changes).where(
+        changes.id > experiment.change, changes.details.is_not(None)
+    )
+    for change in (log.Change(*row) for row in db.execute(query.order_by(changes.id))):
+        named = experiment.name in (change.details or {}).get("experiments", ())
+        if named and change.at <= (experiment.cancelled or experiment.end):
+            yield change
+
+
+def _departures(
+    catalogue: Catalogue,
+    experiment: Experiment,
+    participants: Sequence[Participant],
+    timelines: Timelines,
+    since: datetime | None,
+) -> Iterator[int]:
     designed = {
         sequence: [Span(step.start, step.end, step.stream) for step in found]
         for sequence, found in steps(experiment, catalogue).items()
     }
+    start = to_micros(max(experiment.start, since or experiment.start))
     for each in participants:
-        window = to_micros(experiment.start), to_micros(each.left or experiment.end)
+        window = each.during(start, to_micros(experiment.end))
         actual = within(timelines.get(each.household, []), *window)
         if actual != within(designed[each.arms], *window):
             yield each.household
-
-
-def interrupted(db: Connection, catalogue: Catalogue, plan: Plan, now: datetime) -> Iterator[str]:
-    """The experiments during which a plan moves a participant."""
-    for experiment in read_experiments(db, catalogue, now):
-        window = to_micros(experiment.start), to_micros(experiment.end)
-        if experiment.state in ("planned", "running") and any(
-            within(plan.before.get(each.household, []), *window)
-            != within(plan.after[each.household], *window)
-            for each in read_participants(db, experiment)
-            if each.household in plan.after and each.left is None
-        ):
-            yield experiment.name

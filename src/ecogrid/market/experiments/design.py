@@ -100,6 +100,7 @@ class Design(Section):
     period: Length | None = None
     washout: Length | None = None
     washout_stream: str | None = None
+    locked: bool = False
     households: Population
     arms: tuple[ArmDesign, ...]
 
@@ -120,6 +121,11 @@ def read_design(path: Path) -> tuple[Design, str]:
     if problems := [*_arm_problems(design), *_time_problems(design), *_source_problems(design)]:
         raise refusal(path, problems)
     return design, text
+
+
+def stored_design(source: str) -> Design:
+    """From the text that was stored when it was applied."""
+    return Design.model_validate(tomllib.loads(source, parse_float=Decimal))
 
 
 def refusal(path: Path, problems: list[str]) -> InputError:

@@ -13,6 +13,7 @@ from sqlalchemy import Connection
 from ecogrid.errors import InputError
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.experiments import allocation, checks, population, records
+from ecogrid.market.experiments.arm_prices import ArmPrices, arm_prices
 from ecogrid.market.experiments.design import read_design, refusal
 from ecogrid.market.experiments.periods import Period, lay_out
 from ecogrid.market.experiments.records import Experiment, Participant
@@ -29,6 +30,7 @@ class ExperimentPlan:
     clashes: tuple[checks.Clash, ...]
     warnings: tuple[str, ...]
     participants: tuple[Participant, ...]
+    prices: tuple[ArmPrices, ...] = ()
 
 
 class Planner:
@@ -70,13 +72,15 @@ class Planner:
         timelines = {household: assigned.get(household, []) for household in strata}
         balance = checks.balance(experiment, participants)
         unknown = sorted(excluded - roster.households.keys())
+        prices, of_prices = arm_prices(db, self._settings, catalogue, experiment, now)
         return ExperimentPlan(
             experiment,
             records.fingerprint(participants),
             balance,
             checks.clashes(db, catalogue, experiment, others, timelines),
-            tuple(_warnings(experiment, balance, timelines, unknown)),
+            (*_warnings(experiment, balance, timelines, unknown), *of_prices),
             participants,
+            prices,
         )
 
     def store(self, db: Connection, plan: ExperimentPlan, change: int) -> None:
@@ -135,7 +139,9 @@ class Planner:
     ) -> None:
         design = self._design
         washout = design.washout_stream or next(arm.stream for arm in design.arms if arm.control)
-        self._row = design.model_dump(include={"name", "description", "design", "seed"}) | {
+        self._row = design.model_dump(
+            include={"name", "description", "design", "seed", "locked"}
+        ) | {
             "change": 0,
             "periods": [[to_micros(period.start), to_micros(period.end)] for period in periods],
             "washout_stream": catalogue.find(washout).key if design.washout else None,

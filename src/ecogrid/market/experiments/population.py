@@ -2,7 +2,7 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -46,6 +46,15 @@ def from_stream(db: Connection, stream: int, at: int) -> Roster:
         spans.stream == stream, spans.start <= at, spans.until > at
     )
     return Roster((), dict.fromkeys(db.scalars(members), ()))
+
+
+def spelled_as(households: Mapping[int, Stratum], known: set[Stratum]) -> dict[int, Stratum]:
+    """A later roster's strata, in the spellings that the experiment already has."""
+    usual = {(n, value.casefold()): value for each in known for n, value in enumerate(each)}
+    return {
+        household: tuple(usual.get((n, value.casefold()), value) for n, value in enumerate(stratum))
+        for household, stratum in households.items()
+    }
 
 
 def _other_columns(path: Path, sheet: str | None) -> tuple[str, ...]:

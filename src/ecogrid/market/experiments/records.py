@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
@@ -14,15 +14,18 @@ from sqlalchemy import Connection, Select, func, insert, select
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.experiments.allocation import Stratum
 from ecogrid.market.experiments.periods import Period
-from ecogrid.market.log import storable
+from ecogrid.market.households.timelines import Move
+from ecogrid.market.log import UNDO, storable
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import insert_rows
-from ecogrid.model.times import from_micros, to_micros
+from ecogrid.model.times import FOREVER, from_micros, to_micros
 
+APPLY, ENROL = "experiment apply", "experiment enrol"
 WITHDRAW = "experiment withdraw"
 """The action in the log that tells a withdrawal from a cancellation."""
 
 _participants, _reversals = tables.participants.c, tables.reversals.c
+_enrolments = tables.enrolments.c
 
 State = Literal["planned", "running", "ended", "cancelled"]
 
@@ -60,6 +63,7 @@ class Experiment:
     withdrawn: int
     change: int
     """The number in the log of the change that applied it. In a plan it is 0."""
+    locked: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,6 +75,15 @@ class Participant:
     left: datetime | None = None
     """When it was withdrawn, or the experiment cancelled."""
     withdrawn: bool = False
+    enrolled: datetime | None = None
+    """If it was enrolled late, when it began to take part."""
+    enrolment: int | None = None
+    """The number in the log of that change."""
+
+    def during(self, start: int, end: int) -> tuple[int, int]:
+        """The part of `[start, end)` in which it takes part, which may be empty."""
+        since = start if self.enrolled is None else max(start, to_micros(self.enrolled))
+        return since, min(end, FOREVER if self.left is None else to_micros(self.left))
 
 
 class Step(NamedTuple):
@@ -98,9 +111,24 @@ def steps(experiment: Experiment, catalogue: Catalogue) -> dict[tuple[str, ...],
     return found
 
 
+def designed_moves(
+    experiment: Experiment, catalogue: Catalogue, participants: Iterable[Participant]
+) -> Iterator[Move]:
+    """The moves that allocating these participants makes."""
+    designed = steps(experiment, catalogue)
+    for each in participants:
+        since = to_micros(each.enrolled or experiment.start)
+        for step in designed[each.arms]:
+            if step.end > since:
+                yield Move(each.household, max(step.start, since), step.end, step.stream)
+
+
 def fingerprint(participants: Iterable[Participant]) -> str:
-    """The same for the same allocation, so that it can be registered ahead of the experiment."""
-    pairs = sorted((each.household, each.arms) for each in participants)
+    """The same for the same allocation, so that it can be registered ahead of the experiment.
+
+    Late households are left out, so that it stays the one that was registered.
+    """
+    pairs = sorted((each.household, each.arms) for each in participants if each.enrolled is None)
     return hashlib.sha256(json.dumps(pairs).encode()).hexdigest()[:16]
 
 
@@ -143,6 +171,7 @@ def build(
         households=sum(staying.values()) + withdrawn,
         withdrawn=withdrawn,
         change=row["change"],
+        locked=bool(row["locked"]),
     )
 
 
@@ -163,6 +192,11 @@ def read_experiments(db: Connection, catalogue: Catalogue, now: datetime) -> lis
                 withdrawn += households
             else:
                 staying[sequence] += households
+        for late, left in _late_rows(db, row["change"], row["cancelled"]):
+            if left:
+                withdrawn += 1
+            else:
+                staying[late.sequence] += 1
         found.append(build(row, arms, staying, withdrawn, catalogue, now))
     return found
 
@@ -173,7 +207,7 @@ def read_participants(db: Connection, experiment: Experiment) -> list[Participan
     query = _with_reversals(experiment.change, *columns, _reversals.at, tables.changes.c.action)
     rows = db.execute(query.order_by(_participants.household)).all()
     strata = {text: tuple(json.loads(text)) for text in {row.stratum for row in rows}}
-    return [
+    found = [
         Participant(
             household,
             strata[stratum],
@@ -183,6 +217,38 @@ def read_participants(db: Connection, experiment: Experiment) -> list[Participan
         )
         for household, stratum, sequence, left, action in rows
     ]
+    found += [
+        Participant(
+            late.household,
+            tuple(json.loads(late.stratum)),
+            experiment.sequences[late.sequence],
+            None if late.at is None else from_micros(late.at),
+            withdrawn,
+            from_micros(late.start),
+            late.change,
+        )
+        for late, withdrawn in _late_rows(db, experiment.change, experiment.cancelled)
+    ]
+    return sorted(found, key=lambda each: each.household)
+
+
+def experiment_of(
+    db: Connection, catalogue: Catalogue, change: int, now: datetime
+) -> Experiment | None:
+    """The one that a change applied, or enrolled households in."""
+    enrolled_in = select(_enrolments.experiment).where(_enrolments.change == change).limit(1)
+    applied = db.scalar(enrolled_in) or change
+    return next((e for e in read_experiments(db, catalogue, now) if e.change == applied), None)
+
+
+def enrolments(db: Connection, experiment: int) -> list[int]:
+    changes = select(_enrolments.change).where(_enrolments.experiment == experiment)
+    return [*db.scalars(changes.distinct())]
+
+
+def enrolment_start(db: Connection, change: int) -> int:
+    starts = select(_enrolments.start).where(_enrolments.change == change)
+    return int(db.execute(starts.limit(1)).scalar_one())
 
 
 def store(
@@ -201,6 +267,37 @@ def store(
     numbers = {sequence: number for number, sequence in enumerate(sequences)}
     rows = ((change, p.household, json.dumps(p.stratum), numbers[p.arms]) for p in participants)
     insert_rows(db, tables.participants, rows)
+
+
+def store_enrolment(
+    db: Connection, experiment: Experiment, late: Iterable[Participant], change: int, start: int
+) -> None:
+    numbers = {sequence: number for number, sequence in enumerate(experiment.sequences)}
+    rows = (
+        (change, p.household, experiment.change, json.dumps(p.stratum), numbers[p.arms], start)
+        for p in late
+    )
+    insert_rows(db, tables.enrolments, rows)
+
+
+def _late_rows(
+    db: Connection, experiment: int, cancelled: datetime | None
+) -> Iterator[tuple[Any, bool]]:
+    """Each late household's row, and whether it has been withdrawn.
+
+    An enrolment that was undone before it began never happened. Undone later, it is a withdrawal.
+    """
+    own = (_reversals.reversed == _enrolments.change) & (
+        _reversals.household == _enrolments.household
+    )
+    joined = tables.enrolments.outerjoin(tables.reversals, own).outerjoin(
+        tables.changes, tables.changes.c.id == _reversals.change
+    )
+    query = select(tables.enrolments, _reversals.at, tables.changes.c.action).select_from(joined)
+    for row in db.execute(query.where(_enrolments.experiment == experiment)).all():
+        undone = row.action == UNDO and from_micros(row.at) != cancelled
+        if not (undone and row.at <= row.start):
+            yield row, undone or row.action == WITHDRAW
 
 
 def _with_reversals(change: int, *columns: Any) -> Select[*tuple[Any, ...]]:

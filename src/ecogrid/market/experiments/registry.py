@@ -1,4 +1,4 @@
-"""Planning, applying, looking up and stopping experiments."""
+"""Planning, applying, extending, looking up and stopping experiments."""
 
 import os
 from collections.abc import Sequence
@@ -13,15 +13,17 @@ from ecogrid.errors import InputError, NotFoundError
 from ecogrid.market import log, reversals
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
-from ecogrid.market.experiments import checks, records
+from ecogrid.market.experiments import checks, population, records
+from ecogrid.market.experiments.design import Population, stored_design
+from ecogrid.market.experiments.enrolment import Enrolment, plan_enrolment
 from ecogrid.market.experiments.planning import ExperimentPlan, Planner
 from ecogrid.market.experiments.records import Experiment, Participant
 from ecogrid.market.households.assigning import Numbers, listed
 from ecogrid.market.households.rules import whole_milliseconds
-from ecogrid.market.households.timelines import Move, commit_plan, plan_moves
+from ecogrid.market.households.timelines import commit_plan, plan_moves
 from ecogrid.market.store import tables
 from ecogrid.model.membership import install_number
-from ecogrid.model.times import format_utc, from_micros
+from ecogrid.model.times import format_utc, from_micros, to_micros
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +37,8 @@ class ExperimentDetails:
     source: str
     """The text of the design file."""
     participants: tuple[Participant, ...]
+    edits: tuple[log.Change, ...] = ()
+    """The changes to its streams and their bases since it was applied, the oldest first."""
 
 
 class Experiments:
@@ -59,19 +63,57 @@ class Experiments:
         with self._context.store.write() as db:
             catalogue = self._catalogue(db)
             plan = planner.plan(db, catalogue, self._context.clock.now())
-            _refuse_clashes(plan.clashes, displace)
+            _refuse_clashes(
+                plan.clashes, displace, "`experiment plan` shows them. List them in `exclude`"
+            )
             experiment = plan.experiment
             summary = f"{experiment.name}: {experiment.households:,} households"
-            change = log.record(db, self._context, "experiment apply", summary, reason)
+            change = log.record(db, self._context, records.APPLY, summary, reason)
             planner.store(db, plan, change)
-            steps = records.steps(experiment, catalogue)
-            moves = [
-                Move(each.household, step.start, step.end, step.stream)
-                for each in plan.participants
-                for step in steps[each.arms]
-            ]
-            commit_plan(db, plan_moves(db, moves, keep_all=True), change)
+            moves = [*records.designed_moves(experiment, catalogue, plan.participants)]
+            commit_plan(db, plan_moves(db, moves), change)
         return replace(plan, experiment=replace(experiment, change=change))
+
+    def enrol(
+        self,
+        name: str,
+        roster: str | os.PathLike[str],
+        *,
+        sheet: str | None = None,
+        displace: bool = False,
+        dry_run: bool = False,
+        reason: str | None = None,
+    ) -> Enrolment:
+        """Allocate a roster's new households at random, from the next slot on.
+
+        The roster may list the earlier ones too. They keep their arms, and so do those withdrawn.
+        """
+        context, path = self._context, Path(roster)
+        with context.store.read() as db:
+            first = _unfinished(db, self._catalogue(db), name, context.clock.now())
+            designed = stored_design(_source(db, first)).households
+        if sheet is None and designed.roster and Path(designed.roster).name == path.name:
+            sheet = designed.sheet
+        read = population.from_file(path, Population(strata=first.strata, sheet=sheet))
+        with context.store.read() if dry_run else context.store.write() as db:
+            catalogue, now = self._catalogue(db), context.clock.now()
+            experiment = _unfinished(db, catalogue, name, now)
+            if experiment.change != first.change:
+                raise InputError(f"{name!r} was applied anew meanwhile. Try again.")
+            settings, excluded = context.settings.market, set(designed.exclude)
+            plan = plan_enrolment(db, catalogue, settings, experiment, read, excluded, now)
+            _refuse_clashes(plan.clashes, displace, "Take them out of the roster")
+            if dry_run or not (late := plan.participants):
+                return replace(
+                    plan, participants=tuple(replace(p, arms=()) for p in plan.participants)
+                )
+            who = f"{len(late):,} households" if len(late) > 1 else late[0].household
+            change = log.record(db, context, records.ENROL, f"{experiment.name}: {who}", reason)
+            records.store_enrolment(db, experiment, late, change, to_micros(plan.start))
+            moves = [*records.designed_moves(experiment, catalogue, late)]
+            commit_plan(db, plan_moves(db, moves), change)
+        late = tuple(replace(each, enrolment=change) for each in late)
+        return replace(plan, change=change, participants=late)
 
     def all(self) -> list[Experiment]:
         """The oldest first."""
@@ -83,18 +125,18 @@ class Experiments:
 
     def details(self, name: str) -> ExperimentDetails:
         with self._context.store.read() as db:
-            catalogue, stored = self._catalogue(db), tables.experiments.c
+            catalogue = self._catalogue(db)
             known = records.read_experiments(db, catalogue, self._context.clock.now())
             experiment = find_experiment(known, name)
             participants = records.read_participants(db, experiment)
-            source = select(stored.source).where(stored.change == experiment.change)
             return ExperimentDetails(
                 experiment,
                 records.fingerprint(participants),
                 checks.balance(experiment, [p for p in participants if not p.withdrawn]),
                 tuple(checks.off_protocol(db, catalogue, experiment, participants)),
-                db.execute(source).scalar_one(),
+                _source(db, experiment),
                 tuple(participants),
+                tuple(checks.stream_edits(db, experiment)),
             )
 
     def cancel(self, name: str, *, reason: str | None = None) -> reversals.Reversal:
@@ -115,39 +157,34 @@ class Experiments:
         with self._context.store.write() as db:
             catalogue, now = self._catalogue(db), whole_milliseconds(self._context.clock.now())
             experiment = _unfinished(db, catalogue, name, from_micros(now))
-            left = {each.household: each.left for each in records.read_participants(db, experiment)}
+            known = {each.household: each for each in records.read_participants(db, experiment)}
+            by_change: dict[int, list[int]] = {}
             for number in numbers:
-                if number not in left:
+                if number not in known:
                     raise InputError(f"Household {number} is not in {experiment.name!r}.")
-                if when := left[number]:
+                if when := known[number].left:
                     raise InputError(f"Household {number} was withdrawn at {format_utc(when)}.")
+                by_change.setdefault(known[number].enrolment or experiment.change, []).append(
+                    number
+                )
             who = f"{len(numbers):,} households" if len(numbers) > 1 else numbers[0]
             summary = f"{experiment.name}: {who}"
             change = log.record(db, self._context, records.WITHDRAW, summary, reason)
-            return reversals.reverse(db, catalogue, experiment.change, numbers, change, now)
+            return reversals.reverse(db, catalogue, by_change, change, now)
 
     def _catalogue(self, db: Connection) -> Catalogue:
         return Catalogue(db, self._context.settings)
 
 
-def undo(context: Context, number: int, reason: str | None) -> reversals.Reversal:
-    """Take back an assignment or an experiment that has not begun."""
-    with context.store.write() as db:
-        now = whole_milliseconds(context.clock.now())
-        undone = reversals.find_undoable(db, number, now)
-        summary = f"change {number} ({undone.action}: {undone.summary})"
-        change = log.record(db, context, "undo", summary, reason)
-        return take_back(db, Catalogue(db, context.settings), number, change, now)
-
-
 def take_back(
-    db: Connection, catalogue: Catalogue, reversed_change: int, change: int, now: int
+    db: Connection, catalogue: Catalogue, experiment: int, change: int, now: int
 ) -> reversals.Reversal:
-    """Reverse a change for all of its households, and cancel the experiment if it applied one."""
-    applied = update(tables.experiments).where(tables.experiments.c.change == reversed_change)
+    """Cancel the experiment that a change applied, for its late households too."""
+    applied = update(tables.experiments).where(tables.experiments.c.change == experiment)
     db.execute(applied.values(cancelled=from_micros(now)))
-    households = reversals.households_of(db, reversed_change)
-    return reversals.reverse(db, catalogue, reversed_change, households, change, now)
+    changes = experiment, *records.enrolments(db, experiment)
+    households = {each: reversals.households_of(db, each) for each in changes}
+    return reversals.reverse(db, catalogue, households, change, now)
 
 
 def find_experiment(experiments: Sequence[Experiment], name: str) -> Experiment:
@@ -173,16 +210,21 @@ def _unfinished(db: Connection, catalogue: Catalogue, name: str, now: datetime) 
     return experiment
 
 
-def _refuse_clashes(clashes: Sequence[checks.Clash], displace: bool) -> None:
+def _source(db: Connection, experiment: Experiment) -> str:
+    stored = tables.experiments.c
+    return str(db.scalar(select(stored.source).where(stored.change == experiment.change)))
+
+
+def _refuse_clashes(clashes: Sequence[checks.Clash], displace: bool, leave_out: str) -> None:
     if taken := [clash for clash in clashes if clash.experiment is not None]:
         raise InputError(
             f"Some households ({len(taken):,}, such as {taken[0].household}) are in another "
-            f"experiment at that time, such as {taken[0].experiment!r}. Choose other times, list "
-            "them in `exclude`, or withdraw them there. `experiment plan` shows them."
+            f"experiment at that time, such as {taken[0].experiment!r}. {leave_out}, or withdraw "
+            "them there."
         )
     if clashes and not displace:
         raise InputError(
             f"Some households ({len(clashes):,}, such as {clashes[0].household}) have other moves "
-            "planned during the experiment. `experiment plan` shows them. List them in `exclude`, "
-            "or use --displace to put those moves off until the experiment ends."
+            f"planned during the experiment. {leave_out}, or use --displace to put those moves "
+            "off until the experiment ends."
         )

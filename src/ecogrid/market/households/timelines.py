@@ -33,14 +33,15 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    """What some moves would do. Moves that would change nothing are left out."""
+    """What some moves would do."""
 
     moves: list[tuple[Move, Sequence[Span]]]
-    """Each with the spans that it replaces."""
+    """Each with the spans that it replaces. One that changes nothing is kept too, so that it
+    holds if an earlier change is undone."""
     before: dict[int, list[Span]]
     """The timelines as they are. A household that has none is absent."""
     after: dict[int, list[Span]]
-    """The new timelines of the households that the moves touch."""
+    """The new timelines of the households for which the moves change something."""
 
 
 def read_timelines(db: Connection, households: Iterable[int]) -> dict[int, list[Span]]:
@@ -52,21 +53,38 @@ def read_timelines(db: Connection, households: Iterable[int]) -> dict[int, list[
     return dict(timelines)
 
 
-def plan_moves(db: Connection, moves: Sequence[Move], *, keep_all: bool = False) -> Plan:
-    """Work out the moves, one after another, and write nothing.
-
-    `keep_all` keeps those that change nothing, so that they hold if an earlier change is undone.
-    """
+def plan_moves(db: Connection, moves: Sequence[Move]) -> Plan:
+    """Work out the moves, one after another, and write nothing."""
     plan = Plan([], read_timelines(db, sorted({move.household for move in moves})), {})
     for move in moves:
         household, start, end, stream = move
         wanted = [] if stream is None else [Span(start, end, stream)]
         timeline = plan.after.get(household, plan.before.get(household))
         replaced = within(timeline, start, end) if timeline else []
-        if (keep_all or replaced != wanted) and start < end:
+        if replaced != wanted:
             plan.after[household] = splice(timeline, start, end, wanted) if timeline else wanted
-            plan.moves.append((move, replaced or ()))
+        plan.moves.append((move, replaced or ()))
     return plan
+
+
+def repeats(db: Connection, moves: Sequence[Move], now: int) -> bool:
+    """Whether the last change to each household said just this, or there has been none."""
+    logged, reversals = tables.moves.c, tables.reversals.c
+    undone = select(reversals.change).where(
+        reversals.reversed == logged.change, reversals.household == logged.household
+    )
+    query = select(logged.change, logged.household, logged.start, logged.until, logged.stream)
+    for batch in batches(moves, _BATCH):
+        last: dict[int, int] = {}
+        said = set()
+        own = query.where(logged.household.in_({m.household for m in batch}), ~undone.exists())
+        for change, household, start, end, stream in db.execute(own.order_by(logged.change.desc())):
+            if last.setdefault(household, change) == change:
+                said.add((household, max(start, now), end, stream))
+        for household, start, end, stream in batch:
+            if household in last and (household, max(start, now), end, stream) not in said:
+                return False
+    return True
 
 
 def commit_plan(db: Connection, plan: Plan, change: int) -> None:

@@ -1,16 +1,22 @@
 """Setting and looking up the prices of a stream."""
 
+import shlex
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from itertools import pairwise
+from decimal import Decimal
+from itertools import islice, pairwise
 
-from sqlalchemy import Connection, delete, select, update
+from sqlalchemy import Connection
 
 from ecogrid.errors import InputError
 from ecogrid.market import log
 from ecogrid.market.catalogue import Catalogue, MarketStream
 from ecogrid.market.context import Context
+from ecogrid.market.prices import edits, plausibility
+from ecogrid.market.prices.edits import NO_PRICE, PriceEdit
 from ecogrid.market.prices.schedules import (
     LONGEST_PRICE,
     Schedules,
@@ -19,35 +25,47 @@ from ecogrid.market.prices.schedules import (
     stored_price,
 )
 from ecogrid.market.store import tables
-from ecogrid.market.store.database import insert_rows
-from ecogrid.market.streams import Number
 from ecogrid.model.prices import (
     Layer,
     Price,
+    clip,
     convert_unit,
     format_value,
+    gaps,
     overlay,
     parse_value,
     price_at,
 )
-from ecogrid.model.times import EPOCH, ceil_time, floor_time, format_utc, to_micros, to_utc
+from ecogrid.model.times import EPOCH, ceil_time, floor_time, format_utc, to_utc
 
 LONGEST_SPAN = timedelta(days=3660)
 """The most that one price may last, and that one look-up may cover."""
 _LAST = EPOCH.replace(year=9000)
+_EDITS_SHOWN = 20
+
+Number = Decimal | int | float | str
 
 
 @dataclass(frozen=True, slots=True)
 class PriceChange:
-    """What setting prices did."""
+    """What setting or clearing prices did, or in a dry run would do."""
 
     change: int | None
-    """Its number in the log, unless the stream already had these prices."""
+    """Its number in the log, unless it was a dry run or the stream already had these prices."""
     start: datetime
     end: datetime
     prices: int
     final_slots: int
     """The slots that keep another price, because it had already been sent as final."""
+    added_slots: int = 0
+    """Those that had no price in this layer."""
+    changed_slots: int = 0
+    """Those that had another price in this layer, which is replaced or removed."""
+    masked_slots: int = 0
+    """Those still to come in which a higher layer wins."""
+    edits: tuple[PriceEdit, ...] = ()
+    """The first 20 spans in which a price is replaced or removed."""
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,11 +91,12 @@ class Prices:
         layer: Layer | str = Layer.DAY_AHEAD,
         *,
         reason: str | None = None,
+        dry_run: bool = False,
     ) -> PriceChange:
         """Replace one layer wherever `prices` has a value. What was sent as final stays."""
         series = self._checked(prices, _layer(layer))
-        with self._context.store.write() as db:
-            return self._store(db, self._settable(db, stream), series, reason)
+        with self._transaction(dry_run) as db:
+            return self._store(db, self._settable(db, stream), series, reason, dry_run)
 
     def set(
         self,
@@ -89,21 +108,42 @@ class Prices:
         layer: Layer | str = Layer.REALTIME,
         unit: str = "MWh",
         reason: str | None = None,
+        dry_run: bool = False,
     ) -> PriceChange:
         """Give one price to every slot that `[start, end)` touches.
 
         By default it starts at the first slot that is not yet final, and lasts one slot.
         """
         amount, slot = convert_unit(parse_value(value), unit, "MWh"), self._settings.slot
-        with self._context.store.write() as db:
-            target = self._settable(db, stream)
-            start = self._first_open_slot(db, target) if start is None else _in_range(start)
+        with self._transaction(dry_run) as db:
+            target, now = self._settable(db, stream), self._context.clock.now()
+            if start is None:
+                start = edits.first_open_slot(db, self._settings, target.key, now)
+            start = _in_range(start)
             end = floor_time(start, slot) + slot if end is None else _in_range(end)
             _check_span(start, end)
             price = Price(
                 floor_time(start, slot), ceil_time(end, slot), amount, self._settings.currency
             )
-            return self._store(db, target, self._checked([price], _layer(layer)), reason)
+            return self._store(db, target, self._checked([price], _layer(layer)), reason, dry_run)
+
+    def clear(
+        self,
+        stream: str,
+        start: datetime,
+        end: datetime,
+        layer: Layer | str = Layer.REALTIME,
+        *,
+        reason: str | None = None,
+        dry_run: bool = False,
+    ) -> PriceChange:
+        """Empty one layer in every slot that `[start, end)` touches. Final prices stay."""
+        start, end, slot = _in_range(start), _in_range(end), self._settings.slot
+        _check_span(start, end)
+        span = floor_time(start, slot), ceil_time(end, slot)
+        hole = Price(*span, NO_PRICE, self._settings.currency, layer=_layer(layer))
+        with self._transaction(dry_run) as db:
+            return self._store(db, self._settable(db, stream), [hole], reason, dry_run)
 
     def schedule(
         self, stream: str, start: datetime | None = None, end: datetime | None = None
@@ -146,15 +186,8 @@ class Prices:
             )
         return stream
 
-    def _first_open_slot(self, db: Connection, stream: MarketStream) -> datetime:
-        slot, finals = (
-            floor_time(self._context.clock.now(), self._settings.slot),
-            tables.final_prices,
-        )
-        ends = select(finals.c.until).where(finals.c.stream == stream.key)
-        while (end := db.scalar(ends.where(finals.c.start == slot))) is not None:
-            slot = ceil_time(end, self._settings.slot)
-        return slot
+    def _transaction(self, dry_run: bool) -> AbstractContextManager[Connection]:
+        return self._context.store.read() if dry_run else self._context.store.write()
 
     def _checked(self, prices: Iterable[Price], layer: Layer) -> list[Price]:
         """The prices as a series, per MWh."""
@@ -184,50 +217,110 @@ class Prices:
         return series
 
     def _store(
-        self, db: Connection, stream: MarketStream, series: Sequence[Price], reason: str | None
+        self,
+        db: Connection,
+        stream: MarketStream,
+        series: Sequence[Price],
+        reason: str | None,
+        dry_run: bool,
     ) -> PriceChange:
-        start, end, layer = series[0].start, series[-1].end, series[0].layer
-        old = [
-            stored_price(row, self._settings.currency)
-            for row in overlapping(db, tables.prices, [stream.key], start, end)
-            if row.layer == layer
-        ]
-        new = overlay(series, old)
+        settings, now = self._settings, self._context.clock.now()
+        start, end, layer = series[0].start, series[-1].end, Layer(series[0].layer or "")
+        clearing = series[0].value is NO_PRICE
+        old = edits.read_layer(db, stream.key, layer, start, end, settings.currency)
+        new, made = edits.overwritten(old, series), [*edits.compare(old, series)]
+        masked, warnings = self._masked(db, stream, series, layer)
+        if clearing:
+            masked, warnings = 0, self._left_unpriced(db, stream, old, series[0])
+        else:
+            warnings = self._implausible(db, stream, series, new != old) + warnings
         change = None
-        if new != old:
+        if new != old and not dry_run:
             summary = f"{stream.name}: {layer} from {format_utc(start)} to {format_utc(end)}"
             if len(series) == 1:
-                summary += f" at {format_value(series[0].value)}"
+                summary += " cleared" if clearing else f" at {format_value(series[0].value)}"
             change = log.record(db, self._context, log.PRICES, summary, reason)
-            self._replace(db, stream, new, change)
+            edits.write_layer(db, stream.key, layer, old, new, change)
+            edits.remember(db, stream.key, layer, made, change, now)
         final_slots = sum(
-            (price := price_at(series, row.start)) is not None and price.value != row.value
+            row.layer == layer
+            if clearing
+            else (price := price_at(series, row.start)) is not None and price.value != row.value
             for row in overlapping(db, tables.final_prices, [stream.key], start, end)
         )
-        return PriceChange(change, start, end, len(series), final_slots)
+        slots: Counter[bool] = Counter()
+        for edit in made:
+            if edit.old != edit.new:
+                slots[edit.old is None] += (edit.end - edit.start) // settings.slot
+        replaced = (edit for edit in made if edit.old not in (None, edit.new))
+        return PriceChange(
+            change,
+            start,
+            end,
+            prices=len(old) if clearing else len(series),
+            final_slots=final_slots,
+            added_slots=slots[True],
+            changed_slots=slots[False],
+            masked_slots=masked,
+            edits=tuple(islice(replaced, _EDITS_SHOWN)),
+            warnings=tuple(warnings),
+        )
 
-    @staticmethod
-    def _replace(db: Connection, stream: MarketStream, new: Sequence[Price], change: int) -> None:
-        stored, layer = tables.prices.c, str(new[0].layer)
-        db.execute(
-            delete(tables.prices).where(
-                stored.stream == stream.key,
-                stored.layer == layer,
-                stored.start >= new[0].start,
-                stored.start < new[-1].end,
+    def _implausible(
+        self, db: Connection, stream: MarketStream, series: Sequence[Price], differs: bool
+    ) -> list[str]:
+        settings, now = self._settings, self._context.clock.now()
+        warnings = plausibility.review(settings, stream.name, series)
+        if not differs:
+            return warnings
+        catalogue = Catalogue(db, self._context.settings)
+        derived = [*plausibility.review_derived(settings, catalogue, stream, series, now)]
+        first = Schedules(db, settings, catalogue, [stream], series[0].start, series[0].end)
+        values = [[price.value for price in each] for each in (series, first.series(stream))]
+        return warnings or derived or plausibility.look_per_kwh(settings, *values)
+
+    def _masked(
+        self, db: Connection, stream: MarketStream, series: Sequence[Price], layer: Layer
+    ) -> tuple[int, list[str]]:
+        """How many slots of the series, from now on, a higher layer hides; and the warnings."""
+        settings, end = self._settings, series[-1].end
+        start = max(series[0].start, floor_time(self._context.clock.now(), settings.slot))
+        hidden, warnings = [], []
+        for higher in [*Layer][: [*Layer].index(layer)]:
+            above = edits.read_layer(db, stream.key, higher, start, end, settings.currency)
+            spans = [p for each in above for p in clip(series, max(each.start, start), each.end)]
+            if spans:
+                hidden.append(spans)
+                warnings.append(
+                    f"The {higher} layer of {stream.name!r} masks {self._slots(spans):,} of these "
+                    f"slots, from {settings.when(spans[0].start)}. To remove it, run `ecogrid "
+                    f"prices clear --stream {shlex.quote(stream.name)} --layer {higher} --from "
+                    f"{format_utc(spans[0].start)} --until {format_utc(spans[-1].end)}`."
+                )
+        return self._slots(overlay(*hidden)), warnings
+
+    def _left_unpriced(
+        self, db: Connection, stream: MarketStream, old: Sequence[Price], hole: Price
+    ) -> list[str]:
+        settings, now = self._settings, self._context.clock.now()
+        start = max(hole.start, edits.first_open_slot(db, settings, stream.key, now))
+        others = overlay(
+            *(
+                edits.read_layer(db, stream.key, layer, start, hole.end, settings.currency)
+                for layer in Layer
+                if layer != hole.layer
             )
         )
-        insert_rows(
-            db,
-            tables.prices,
-            (
-                (stream.key, to_micros(p.start), layer, to_micros(p.end), format_value(p.value))
-                for p in new
-            ),
-        )
-        db.execute(
-            update(tables.streams).where(tables.streams.c.key == stream.key).values(revision=change)
-        )
+        bare = [price for gap in gaps(others, start, hole.end) for price in clip(old, *gap)]
+        if stream.flat is not None or not bare:
+            return []
+        return [
+            f"This leaves {stream.name!r} with no price in {self._slots(bare):,} of these slots, "
+            f"from {settings.when(bare[0].start)}."
+        ]
+
+    def _slots(self, series: Iterable[Price]) -> int:
+        return sum((price.end - price.start) // self._settings.slot for price in series)
 
 
 def _layer(layer: Layer | str) -> Layer:

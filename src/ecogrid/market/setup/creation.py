@@ -13,7 +13,7 @@ from sqlalchemy import insert, select
 from ecogrid.errors import InputError
 from ecogrid.market import keys
 from ecogrid.market.directory import PRIVATE, PUBLIC, MarketDirectory, write_file
-from ecogrid.market.settings import Settings, read_section
+from ecogrid.market.settings import Settings, mistyped_area, read_section
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import Store
 from ecogrid.market.streams import new_id
@@ -35,6 +35,8 @@ def create_market(root: Path, given: Tables, now: datetime) -> None:
     document: dict[str, Any] = {"market": {}, "broker": {}, "http": {}} | dict(given)
     document["market"] = {"id": new_id(), **document["market"]}
     settings = read_section(Settings, document, directory.root)
+    if problem := mistyped_area(settings.market.area):
+        raise InputError(f"The area {problem}")
     broker, http = settings.broker, settings.http
     if broker.embedded and (broker.listen, broker.port) == (http.listen, http.port):
         raise InputError(f"The broker and HTTP have the same port, {http.port}. Change one.")
