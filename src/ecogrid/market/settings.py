@@ -142,6 +142,7 @@ class AnnouncementSettings(Section):
     full_every_seconds: int = Field(default=3600, ge=1)
     expiry_seconds: int = Field(default=86_400, ge=2, le=366 * 86_400)
     max_changes: int = Field(default=5000, ge=1)
+    max_portfolios: int = Field(default=5000, ge=0, le=5000)
     gzip: bool = True
     gzip_above_bytes: int = Field(default=2**20, ge=0)
     sha1: bool = False
@@ -180,6 +181,7 @@ class BrokerSettings(BrokerLogin):
     listen: str = "127.0.0.1"
     port: Port = 1883
     tls: bool = False
+    anonymous: bool = True
     forwarded: bool = False
     """Whether something passes `url` on to the embedded broker, so that the two may differ."""
 
@@ -224,6 +226,8 @@ class HttpSettings(Section):
     proxies: tuple[Annotated[str, AfterValidator(lambda net: str(ip_network(net)))], ...] = ()
     """The addresses of reverse proxies that do the TLS. Declaring one makes logins necessary."""
     max_body_bytes: int = Field(default=2**20, ge=1024)
+    rsa_cipher_suite: bool = False
+    """Offer OpenADR 2.0b's RSA suite too, which has no forward secrecy."""
 
     @model_validator(mode="after")
     def _private_off_loopback(self) -> Self:

@@ -7,6 +7,7 @@ import typer
 
 from ecogrid.cli.console import JsonOption, count, local_time, print_json, print_table, say, warn
 from ecogrid.cli.options import NEGATIVE_NUMBERS, ReasonOption, open_market, refuse_unknown_options
+from ecogrid.cli.researchers import effects
 
 if TYPE_CHECKING:
     from collections.abc import Sequence
@@ -225,3 +226,7 @@ def _state(experiment: "Experiment") -> str:
 def _some(households: "Sequence[int]") -> str:
     more = f" and {len(households) - 10:,} more" if len(households) > 10 else ""
     return ", ".join(map(str, households[:10])) + more
+
+
+group.command()(effects.analyze)
+group.command()(effects.power)
