@@ -41,6 +41,6 @@ def skewed_loads(random, households, hours):
     for hour in range(1, hours):
         noise[:, hour] = memory * noise[:, hour - 1] + np.sqrt(1 - memory**2) * noise[:, hour]
     day = 1 + 0.5 * np.sin(np.arange(hours) * np.pi / 12)
-    weather = 1 + 0.2 * np.sin(np.arange(hours) / 40)
+    weather = 1 + 0.2 * np.sin(np.arange(hours) / 40 + random.uniform(0, 2 * np.pi))
     level = random.lognormal(-0.3, 0.5, (households, 1))
     return level * day * weather * np.exp(0.5 * noise[0] + 0.2 * noise[1]).T

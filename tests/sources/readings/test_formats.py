@@ -164,16 +164,19 @@ def test_our_export_gives_the_household_s_energy_and_neither_price_nor_register(
 @pytest.mark.parametrize(
     "text",
     [
-        "household,start,end,kWh|7,2027-01-13 23:00,2027-01-13 23:30,0.5|7,2027-01-13 23:30,2027-01-14,1",
+        "household,start,end,kWh|7,2027-01-13 23:00,2027-01-13 23:30,0.5"
+        "|7,2027-01-13 23:30,2027-01-14,1",
         "install number;time;Wh|7;13.01.2027 23:00;500|7;13.01.2027 23:30;1000",
         "household,timestamp,load_kw|7,2027-01-13T23:00Z,1|7,2027-01-13T23:30Z,2",
         "id,end,consumption (kWh)|7,2027-01-13 23:30,0.5|7,2027-01-13 24:00,1",
         "Dato;Klokken;Husstand;Forbrug kWh|13-01-2027;23:00;7;0,5|13-01-2027;23:30;7;1",
         "household,date,from,to,kwh|7,2027-01-13,23:00,23:30,0.5|7,2027-01-13,23:30,00:00,1",
-        "household,start,end,kWh|7,2027-01-13 23:00,2027-01-13 23:29:59,.5|7,2027-01-13 23:30,2027-01-13 23:59,1",
-        "household,start,production_kwh,consumption_kwh,DKK/kWh|7.0,1799881200,9,0.5,2|7.0,1799883000,9,1,2",
+        "household,start,end,kWh|7,2027-01-13 23:00,2027-01-13 23:29:59,.5"
+        "|7,2027-01-13 23:30,2027-01-13 23:59,1",
+        "household,start,production_kwh,consumption_kwh,DKK/kWh|7.0,1799881200,9,0.5,2"
+        "|7.0,1799883000,9,1,2",
     ],
-)  # fmt: skip
+)
 def test_plain_tables_of_many_shapes_give_the_same_readings(save, text):
     assert read(save(*text.split("|")), timezone="UTC") == (
         [
@@ -246,22 +249,54 @@ def test_another_encoding_separator_or_date_spelling_changes_nothing(
 @pytest.mark.parametrize(
     ("text", "cause", "mend"),
     [
-        ("household,start,kWh|7,2027-01-01 00:00,1|7,2027-01-01 01:00,1", "--timezone", {"timezone": "UTC"}),
-        ("household,start,kWh|7,2027-01-01T00:00Z,1", "--resolution", {"resolution": timedelta(hours=1)}),
-        ("household,start UTC,kWh|7,01/02/2027 00:00,1|7,01/02/2027 01:00,1", "--date-order", {"date_order": "dmy"}),
-        ("household;start;Wh|7;2027-01-01T00:00Z;1.234|7;2027-01-01T01:00Z;900", "--decimal", {"decimal": ","}),
-        ("household,start,a|7,2027-01-01T00:00Z,1|7,2027-01-01T01:00Z,1", "--value-column", {"value_column": "A"}),
+        (
+            "household,start,kWh|7,2027-01-01 00:00,1|7,2027-01-01 01:00,1",
+            "--timezone",
+            {"timezone": "UTC"},
+        ),
+        (
+            "household,start,kWh|7,2027-01-01T00:00Z,1",
+            "--resolution",
+            {"resolution": timedelta(hours=1)},
+        ),
+        (
+            "household,start UTC,kWh|7,01/02/2027 00:00,1|7,01/02/2027 01:00,1",
+            "--date-order",
+            {"date_order": "dmy"},
+        ),
+        (
+            "household;start;Wh|7;2027-01-01T00:00Z;1.234|7;2027-01-01T01:00Z;900",
+            "--decimal",
+            {"decimal": ","},
+        ),
+        (
+            "household,start,a|7,2027-01-01T00:00Z,1|7,2027-01-01T01:00Z,1",
+            "--value-column",
+            {"value_column": "A"},
+        ),
         ("household,start,production kWh|7,2027-01-01T00:00Z,1", "No column is known", None),
-        ("household,start,kWh|7,2027-01-01T00:00Z,1|7,2027-01-01T01:00Z,1O", "Line 3: '1O' is not a reading", None),
-        ("household,start,kWh|7,2027-01-01T00:00Z,1|,2027-01-01T01:00Z,1", "Line 3: .* no household", None),
+        (
+            "household,start,kWh|7,2027-01-01T00:00Z,1|7,2027-01-01T01:00Z,1O",
+            "Line 3: '1O' is not a reading",
+            None,
+        ),
+        (
+            "household,start,kWh|7,2027-01-01T00:00Z,1|,2027-01-01T01:00Z,1",
+            "Line 3: .* no household",
+            None,
+        ),
         ("household,start,kWh|7,2027-01-01T00:00Z,0,5", "Line 2: The row has 4 cells", None),
         ("meter;start;kWh|5,71313E+17;2027-01-01T00:00Z;1", "lost digits", None),
-        ("household,start,end,kWh|7,2027-01-01T01:00Z,2027-01-01T00:00Z,1", "does not end after", None),
+        (
+            "household,start,end,kWh|7,2027-01-01T01:00Z,2027-01-01T00:00Z,1",
+            "does not end after",
+            None,
+        ),
         ("household,start DK,kWh|7,2026-03-29 02:00,1", "not in local time", None),
         ('{"records": []}', "not a time series", None),
         ("[1]", "not a list of objects", None),
     ],
-)  # fmt: skip
+)
 def test_a_doubtful_file_is_refused_and_the_advice_works(save, text, cause, mend):
     path = save(*text.split("|"))
     with pytest.raises(InputError, match=f"readings.csv: .*{cause}"):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta, tzinfo
-from itertools import pairwise
+from itertools import cycle, islice, pairwise
 
 import numpy as np
 
@@ -17,7 +17,8 @@ from ecogrid.market.experiments.planning import ExperimentPlan
 from ecogrid.sources.readings.files import Readings
 
 POWER = 0.8
-_DRAWS = 20
+_TRIES = 4
+_DRAWS = 24
 _DAY = 86_400
 _YEAR, _WEEK = 364, 7
 """In days, so that a shift by either keeps the days of the week."""
@@ -33,21 +34,26 @@ def find_power(plan: ExperimentPlan, readings: Readings, hours: Hours, zone: tzi
         raise InputError(" ".join([cause, *notes]))
     first, last = (int(edge) for edge in np.quantile(reaches, 0.5, axis=0, method="nearest"))
     past = first, min(last, int(experiment.start.timestamp()))
-    spans, warnings = _shifted(experiment.periods, past, zone), []
-    if spans is None:
-        spans = _shortened(experiment.periods, past, zone)
+    tries, warnings = _shifted(experiment.periods, past, zone), []
+    if not tries:
+        tries = [spans := _shortened(experiment.periods, past, zone)]
         what = "the design and some days before it" if len(spans) == 1 else "the design"
         warnings.append(
             f"The readings are too short to hold {what}, "
             f"so a period was tried as {round((spans[0][1] - spans[0][0]) / 3600):,} hours. "
             "The trial itself may detect a smaller effect."
         )
-    trial = Trial(experiment, participants, spans, [0] * len(participants), hours, zone)
-    (loads,) = trial.measure(readings)
-    allocation, level = trial.allocation, mean(loads.during)
-    errors, factor = _errors(allocation, loads.during, loads.before[:, 0])
-    plain = _errors(allocation, loads.during, None)[0] if len(spans) == 1 else errors
-    if without := int(np.isnan(loads.during).all(axis=1).sum()):
+    trials = [
+        Trial(experiment, participants, s, [0] * len(participants), hours, zone) for s in tries
+    ]
+    loads = [trial.measure(readings)[0] for trial in trials]
+    allocation, during = trials[0].allocation, np.hstack([each.during for each in loads])
+    level = mean(during)
+    errors, factor = _errors(allocation, [(each.during, each.before[:, 0]) for each in loads])
+    plain = errors
+    if len(experiment.periods) == 1:
+        plain, _ = _errors(allocation, [(each.during, None) for each in loads])
+    if without := int(np.isnan(during).all(axis=1).sum()):
         warnings.append(
             f"Households without readings ({without:,}) are taken to have none in the trial either."
         )
@@ -73,20 +79,20 @@ def find_power(plan: ExperimentPlan, readings: Readings, hours: Hours, zone: tzi
         households=len(participants),
         without_readings=without,
         mean_load=level or 0.0,
-        start=datetime.fromtimestamp(spans[0][0], UTC),
-        end=datetime.fromtimestamp(spans[-1][1], UTC),
+        start=datetime.fromtimestamp(tries[-1][0][0], UTC),
+        end=datetime.fromtimestamp(tries[0][-1][1], UTC),
         warnings=tuple(warnings),
         notes=notes,
     )
 
 
 def _errors(
-    allocation: Allocation, loads: Floats, before: Floats | None
+    allocation: Allocation, tries: Sequence[tuple[Floats, Floats | None]]
 ) -> tuple[list[float], float]:
     """Each arm's standard error over some new draws, and the multiple of it that is detected."""
     random, variances, degrees = np.random.default_rng(0), [], []
     by_stratum = np.argsort(allocation.strata, kind="stable")
-    for _ in range(_DRAWS):
+    for loads, before in islice(cycle(tries), _DRAWS):
         arms = np.empty_like(allocation.arms)
         arms[by_stratum] = allocation.arms[
             np.lexsort((random.random(len(arms)), allocation.strata))
@@ -96,7 +102,7 @@ def _errors(
         if len(errors) == len(fit.effects):
             variances.append(errors)
             degrees.append(fit.degrees)
-    if len(variances) < _DRAWS / 2:
+    if len(variances) < _DRAWS / _TRIES:
         raise InputError(
             "Too few of the design's households have readings in those hours to compare its arms."
         )
@@ -104,18 +110,25 @@ def _errors(
     return np.sqrt(np.mean(variances, axis=0)).tolist(), factor
 
 
-def _shifted(periods: Sequence[Period], past: Span, zone: tzinfo) -> list[Span] | None:
-    """The periods in an earlier year if they fit there, or else as late as they fit."""
+def _shifted(periods: Sequence[Period], past: Span, zone: tzinfo) -> list[list[Span]]:
+    """The periods in earlier years if they fit there, or else as late as they fit, latest first.
+
+    One week's weather is not another's, so there are several tries where there is room.
+    """
     start, end = periods[0].start, periods[-1].end
     length = (end - start).total_seconds()
     earlier = min(max(length, _DAY), _WEEK * _DAY) if len(periods) == 1 else 0
-    behind = int(end.timestamp() - past[1]) // _DAY
+    nearest, furthest = (int(end.timestamp() - edge) // _DAY for edge in past[::-1])
     for step in (_YEAR, _WEEK, 1):
-        for days in range(max(behind // step, 1) * step, behind + 2 * step + 1, step):
+        tries: list[list[Span]] = []
+        for days in range(max(nearest // step, 1) * step, furthest + 1, step):
             spans = [(_back(p.start, days, zone), _back(p.end, days, zone)) for p in periods]
-            if past[0] + earlier <= spans[0][0] and spans[-1][1] <= past[1]:
-                return spans
-    return None
+            latest = tries[-1][0][0] if tries else past[1]
+            if past[0] + earlier <= spans[0][0] and spans[-1][1] <= latest:
+                tries.append(spans)
+        if tries:
+            return tries[:_TRIES]
+    return []
 
 
 def _shortened(periods: Sequence[Period], past: Span, zone: tzinfo) -> list[Span]:
