@@ -44,3 +44,10 @@ def test_a_file_that_holds_no_prices_fails_the_demo(tmp_path):
     refused = run("demo", "--prices", file)
     assert (refused.code, refused.out) == (1, "")
     assert "no known price format" in refused.err
+
+
+def test_a_trial_is_not_made_among_someone_s_files(tmp_path):
+    (tmp_path / "roster.csv").write_text("mine")
+    result = run("demo", "--trial", tmp_path)
+    assert (result.code, "not an empty directory" in result.err) == (1, True)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]

@@ -94,7 +94,7 @@ def run(directory: Path) -> None:
 
 def _set_up(market: Market, directory: Path, start: datetime) -> ExperimentPlan:
     market.streams.add("spot")
-    prices = scenario.generated_prices(start, _DAYS + 2, _HOUR)
+    prices = scenario.generated_prices(start, _DAYS + 60, _HOUR)
     market.prices.put("spot", prices, reason="Generated for this demo, not real")
     for name, amount in _TARIFFS.items():
         tariff = Tariff(_DEAR.start, _DEAR.stop, Decimal(amount))
