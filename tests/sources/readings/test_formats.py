@@ -344,3 +344,28 @@ def test_the_command_prints_csv_that_it_reads_again_and_needs_no_market(save, tm
     printed = run("readings", "read", path, "--json").json()
     assert [row["kwh"] for row in printed["readings"]] == [0.3, 0, 0.00001]
     assert [finding["kind"] for finding in printed["findings"]] == ["gaps", "repeats"]
+
+
+@pytest.mark.parametrize(
+    ("header", "kwh"),
+    [
+        *((name, 2) for name in ("k Wh", "energy_k_wh", "kW h", "kW-h", "kW·h", "kilowatt hours")),
+        *((name, 0.002) for name in ("watt hours", "week Wh", "W h")),
+        ("load k W", 1),
+        ("load (MW)", 1000),
+    ],
+)
+def test_a_unit_that_is_spelled_in_parts_is_not_taken_for_one_of_them(save, header, kwh):
+    path = save(f"household,start,end,{header}", "1,2027-01-13T00:00Z,2027-01-13T00:30Z,2")
+    assert read(path) == ([("1", "2027-01-13T00:00", "2027-01-13T00:30", kwh)], {})
+
+
+def test_a_metering_point_may_be_grouped_but_not_have_been_a_float(save):
+    times = "2027-01-13T00:00Z;2027-01-13T00:30Z;2"
+    meters = save("metering point;install number", f"{POINT};7", name="meters.csv")
+    for spelled in (f"{int(POINT):,}", f"{int(POINT):,}".replace(",", ".")):
+        assert (
+            read(save("meter;start;end;kWh", f"{spelled};{times}"), meters=meters)[0][0][0] == "7"
+        )
+    with pytest.raises(InputError, match="lost digits"):
+        read(save("meter;start;end;kWh", f"{float(POINT):.1f};{times}"), meters=meters)

@@ -1,6 +1,7 @@
 """What the words beside a reading say: its unit, its quality, and what was measured."""
 
 import re
+import unicodedata
 from typing import Literal, NamedTuple
 
 from ecogrid.sources.text.tables import words
@@ -18,6 +19,12 @@ class Unit(NamedTuple):
 KWH = Unit(1)
 _UNITS = {"kwh": KWH, "wh": Unit(0.001), "mwh": Unit(1000)}
 _UNITS |= {"kw": Unit(1, is_power=True), "w": Unit(0.001, is_power=True)}
+_UNITS["mw"] = Unit(1000, is_power=True)
+_APART = r"[ _.*\N{MIDDLE DOT}\N{DOT OPERATOR}-]?"
+_SPELLED_OUT = re.compile(
+    rf"(?i)(?<![a-z])(?:(kilo|mega|k|m){_APART})?w(?:atts?)?({_APART}(?:hours?|hrs?|h|timer?))?"
+    r"(?![a-z])"
+)
 _QUALITIES: dict[Quality, str] = {
     "missing": r"^a0[25]$|missing|mangl|not ?avail|unavail|ikke ?tilg|incomplete|ufuldst|invalid",
     "estimated": r"^(a03|e|est)$|estim|ansl|skøn|stipul|midlertidig|temporar|interpol|imput|subst",
@@ -32,14 +39,24 @@ _REGISTER = re.compile(r"cumul|kumul|register|(måler|tæller)stand|meter ?(inde
 
 
 def find_unit(text: str) -> Unit | None:
-    return _UNITS.get(re.sub(r"[\W_]", "", text).lower())
+    return _UNITS.get(re.sub(r"[\W_]", "", _in_symbols(text)).lower())
 
 
 def unit_named_in(name: str) -> Unit | None:
     """The unit in a column's name, as in `KWH/hh (per half hour)` or `load_kw`."""
-    found = re.search(r"(?i)(kwh|mwh)|(?<![a-z])(wh|kw|w)(?![a-z])", name)
+    name = _in_symbols(name)
+    found = re.search(r"(?i)(kwh|mwh)|(?<![a-z])(wh|kw|mw|w)(?![a-z])", name)
     found = found or re.search(r"(?<=[a-z])(Wh|kW|KW)$", name)
     return _UNITS[found[0].lower()] if found else None
+
+
+def _in_symbols(text: str) -> str:
+    """`k Wh`, `kW-h` and `kilowatt hours` are kWh, though each holds another unit."""
+
+    def joined(found: re.Match[str]) -> str:
+        return f"{(found[1] or '')[:1]}W{'h' if found[2] else ''}"
+
+    return _SPELLED_OUT.sub(joined, unicodedata.normalize("NFKC", text))
 
 
 def quality_of(text: str) -> Quality:

@@ -1,6 +1,7 @@
 """Whose readings they are. A metering point is text: as a number it would lose digits."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +15,8 @@ from ecogrid.sources.text.numbers import Number
 from ecogrid.sources.text.tables import at_line, find_table
 
 _SCIENTIFIC = re.compile(r"[0-9](?:[.,][0-9]+)?[eE]\+?[0-9]{1,2}")
+_FLOATED = re.compile(r"[0-9]{16,}[.,]00?")
+_GROUPED = re.compile(r"[0-9]+(\s[0-9]+)+|[1-9][0-9]{0,2}([.,])[0-9]{3}(\2[0-9]{3})+")
 _AROUND = "'\"`\N{ACUTE ACCENT} \t\N{NO-BREAK SPACE}"
 
 
@@ -54,13 +57,16 @@ def read_id(cell: str) -> str:
     text = without_invisibles(cell).removeprefix("=").strip(_AROUND)
     if not text:
         raise InputError("The row names no household or meter. Add it, or remove the row.")
-    if _SCIENTIFIC.fullmatch(text) or (isinstance(cell, Number) and len(text) > 15):
+    if text.isdecimal():
+        text = unicodedata.normalize("NFKC", text)
+    as_number = _SCIENTIFIC.fullmatch(text) or _FLOATED.fullmatch(text)
+    if as_number or (isinstance(cell, Number) and len(text) > 15):
         raise InputError(
             f"{quoted(cell)} has lost digits: a metering point is too long to be kept as a number. "
             "Make the column text, and fill it in again from the original."
         )
-    if re.fullmatch(r"[0-9]+(\s[0-9]+)+", text):
-        return "".join(text.split())
+    if _GROUPED.fullmatch(text):
+        return re.sub(r"\D", "", text)
     return re.sub(r"^(-?[0-9]{1,15})[.,]00?$", r"\1", text)
 
 
