@@ -1,7 +1,11 @@
 """Every error that an optimizer may want to catch by name. All derive from `EcoGridError`."""
 
 from ecogrid.client.state import StateError
-from ecogrid.client.verifier import MembershipUnknownError
+from ecogrid.client.verifier import (
+    MembershipBehindError,
+    MembershipUnknownError,
+    OutsidePortfolioError,
+)
 from ecogrid.errors import EcoGridError, InputError, NotFoundError
 from ecogrid.transport.errors import BrokerError, RefusedError
 from ecogrid.wire.errors import (
@@ -9,12 +13,14 @@ from ecogrid.wire.errors import (
     ExpiredError,
     LegacyError,
     MalformedError,
+    PostdatedError,
     RollbackError,
     SignatureError,
     TooLargeError,
     UntrustedSignerError,
     VerificationError,
     WrongMarketError,
+    WrongPartyError,
     WrongStreamError,
 )
 
@@ -26,8 +32,11 @@ __all__ = [
     "InputError",
     "LegacyError",
     "MalformedError",
+    "MembershipBehindError",
     "MembershipUnknownError",
     "NotFoundError",
+    "OutsidePortfolioError",
+    "PostdatedError",
     "RefusedError",
     "RollbackError",
     "SignatureError",
@@ -36,5 +45,6 @@ __all__ = [
     "UntrustedSignerError",
     "VerificationError",
     "WrongMarketError",
+    "WrongPartyError",
     "WrongStreamError",
 ]

@@ -274,7 +274,7 @@ def test_the_last_changes_of_the_previous_full_arriving_late_are_no_attack(stage
 
 def test_a_fault_while_reading_one_message_costs_no_other(stage, market, a, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(price_feed, "read_prices", lambda *_, **__: 1 / 0)
+        patch.setattr(price_feed, "read_signed_prices", lambda *_, **__: 1 / 0)
         stage.prices(a, "rtm", series(NOW, [1]))
         assert "ZeroDivisionError" in str(await_event(market, MessageRefused).error)
     stage.prices(a, "rtm", series(NOW, [2]))

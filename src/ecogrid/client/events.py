@@ -40,6 +40,14 @@ class StreamSwitched(Event):
 
 
 @dataclass(frozen=True, slots=True)
+class PortfolioChanged(Event):
+    """The party has gained or lost households. No `StreamSwitched` is sent for that."""
+
+    added: tuple[int, ...]
+    removed: tuple[int, ...]
+
+
+@dataclass(frozen=True, slots=True)
 class MessageRefused(Event):
     """A message failed a check, and changed nothing."""
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from datetime import datetime
 
+from ecogrid.client.ordering import SKEW, check_date, runs_ahead, starts_over
 from ecogrid.model.messages import PriceMessage
 from ecogrid.model.prices import Price, clip, overlay, price_at
 from ecogrid.model.streams import PriceKind
@@ -36,7 +37,10 @@ class PriceBook:
                 f"These are the {message.kind} prices of stream {message.stream_id!r}, "
                 f"but they came on the topic for {expected}."
             )
-        floor = self._floors.get(channel, stamp.sequence)
+        floor, held = self._floors.get(channel, stamp.sequence), self._messages.get(channel)
+        # Fast-forward: a sequence from a wrong clock does not bar all that comes after it.
+        if starts_over(stamp, held.stamp, now) if held else runs_ahead(floor, now + SKEW):
+            floor = -1
         if stamp.sequence < floor:
             raise RollbackError(
                 f"The {message.kind} prices have sequence {stamp.sequence}, "
@@ -51,12 +55,18 @@ class PriceBook:
                 f"The {message.kind} prices expired at {format_utc(stamp.expires)}. "
                 "Check that the market is running, and this machine's clock."
             )
+        check_date(stamp, f"{message.kind} price message", now)
         self._floors[channel] = stamp.sequence
         self._messages[channel] = message
         return True
 
     def raise_floor(self, channel: Channel, sequence: int) -> None:
         self._floors[channel] = max(sequence, self._floors.get(channel, sequence))
+
+    def forget(self, channel: Channel) -> None:
+        """Its message and its floor, as when their signer has been revoked."""
+        self._floors.pop(channel, None)
+        self._messages.pop(channel, None)
 
     def keep_only(self, stream_ids: Collection[str]) -> None:
         self._messages = {c: m for c, m in self._messages.items() if c[0] in stream_ids}

@@ -13,9 +13,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ecogrid.errors import InputError
-from ecogrid.wire.errors import ExpiredError, LegacyError, RollbackError, UntrustedSignerError
+from ecogrid.wire.errors import (
+    ExpiredError,
+    LegacyError,
+    PostdatedError,
+    RollbackError,
+    UntrustedSignerError,
+)
 
-OUTLIVED = (ExpiredError, LegacyError, RollbackError, UntrustedSignerError)
+OUTLIVED = (ExpiredError, LegacyError, PostdatedError, RollbackError, UntrustedSignerError)
 """How a message that was once accepted can be refused on loading without being damaged."""
 
 _NAME = b"ecogrid-subscriber-state"

@@ -13,16 +13,17 @@ from ecogrid.client.listening.announcement_feed import AnnouncementFeed
 from ecogrid.client.listening.brokers import Brokers
 from ecogrid.client.listening.event_queue import EventQueue
 from ecogrid.client.listening.listener import Listener
-from ecogrid.client.verifier import MembershipUnknownError, Verifier
+from ecogrid.client.listening.refusals import Refusals
+from ecogrid.client.verifier import MembershipBehindError, MembershipUnknownError, Verifier
 from ecogrid.clock import SYSTEM_CLOCK, Clock
 from ecogrid.errors import EcoGridError, InputError
 from ecogrid.model.membership import Membership
 from ecogrid.model.prices import Price, clip
 from ecogrid.model.resampling import resample
-from ecogrid.model.streams import DEFAULT_TOPIC_PREFIX, PriceKind, Stream, Update, membership_topic
+from ecogrid.model.streams import DEFAULT_TOPIC_PREFIX, PriceKind, Stream
 from ecogrid.model.times import to_utc
 from ecogrid.transport.access import Access
-from ecogrid.transport.topics import check_topic
+from ecogrid.wire.errors import ExpiredError
 from ecogrid.wire.trust import Trust
 
 _File = str | PathLike[str]
@@ -35,8 +36,9 @@ class Subscriber:
             market.price(77777)
             for event in market: ...
 
-    Without `households` it follows the whole market. The login is for `url` alone: `logins` has
-    those of other brokers, and `url_map` says what to dial in place of an announced URL.
+    Without `households` it follows the whole market or, with `party`, that party's portfolio.
+    The login is for `url` alone: `logins` has those of other brokers, and `url_map` says what to
+    dial in place of an announced URL.
     `timeout` is how long starting waits for membership, and `grace` how long to wait for a
     retained message that may not exist, both in seconds. Any thread may call any method.
     """
@@ -47,6 +49,7 @@ class Subscriber:
         trust: Trust,
         households: Iterable[int] | None = None,
         *,
+        party: str | None = None,
         username: str | None = None,
         password: str | None = None,
         ca_file: _File | None = None,
@@ -67,24 +70,23 @@ class Subscriber:
         _check_seconds("grace", grace)
         if not isinstance(max_events, int) or max_events < 1:
             raise InputError(f"max_events must be a whole number from 1 up, not {max_events!r}.")
-        topics = {update: membership_topic(update, topic_prefix) for update in Update}
-        check_topic(topics[Update.CHANGES])
         access = Access(username, password, _path(ca_file), _path(cert_file), _path(key_file))
         brokers = Brokers(url, access, logins or {}, url_map or {})
 
         self._events = EventQueue(max_events, clock)
         announcements = AnnouncementFeed(
             trust,
+            Refusals(clock, self._events.put),
             legacy=legacy,
             clock=clock,
             market=market,
             households=households,
+            party=party,
             on_event=self._events.put,
         )
         self._listener = Listener(
-            trust,
             brokers,
-            topics,
+            topic_prefix,
             announcements,
             self._events,
             whole_market=households is None,
@@ -135,27 +137,41 @@ class Subscriber:
         """Every stream that is announced, whether or not it is followed."""
         return self._membership().streams
 
+    @property
+    def portfolio(self) -> tuple[int, ...] | None:
+        """The party's households as last announced. None for the whole market."""
+        return self._membership().portfolio
+
+    @property
+    def behind(self) -> bool:
+        """Whether answers have stopped, because the membership cannot be shown to be current."""
+        return self._settled().behind
+
     def resolve(self, household: int, at: datetime | None = None) -> Stream | None:
         """The stream that a household follows at an instant, by default now."""
-        return self._membership().resolve(household, at)
+        return self._settled().resolve(household, at)
 
     def resolve_many(
         self, households: Iterable[int], at: datetime | None = None
     ) -> list[Stream | None]:
         """`resolve` for a fleet, in the order given, all from the same announcements."""
-        return self._membership().resolve_many(households, at)
+        return self._settled().resolve_many(households, at)
 
     def timeline(self, household: int) -> list[Membership]:
         """A household's announced memberships, in order of time."""
-        return self._membership().timeline(household)
+        return self._settled().timeline(household)
 
     def price(self, household: int, at: datetime | None = None) -> Price | None:
         """The final price of a household at an instant, by default now. None if it is unknown."""
-        if stream := self.resolve(household, at):
-            self._await_prices([stream], [PriceKind.RTM])
-        now = self._clock.now()
-        instant = now if at is None else to_utc(at)
-        stream = self.resolve(household, instant)
+        try:
+            if stream := self.resolve(household, at):
+                self._await_prices([stream], [PriceKind.RTM])
+            now = self._clock.now()
+            instant = now if at is None else to_utc(at)
+            stream = self.resolve(household, instant)
+        except (MembershipBehindError, ExpiredError) as error:
+            self._raise_unless_behind(error)
+            return None
         return self._listener.prices.book.price(stream.id, instant, now) if stream else None
 
     def forecast(
@@ -166,11 +182,16 @@ class Subscriber:
         With `step`, each is the time-weighted mean of one wholly known step of the clock, the
         first over what is left of it. The last is the last that begins before `until`.
         """
-        ahead = self._ahead(household, self._clock.now())
-        self._await_prices([membership.stream for membership in ahead], list(PriceKind))
-        now = self._clock.now()
+        try:
+            ahead = self._ahead(household, self._clock.now())
+            self._await_prices([membership.stream for membership in ahead], list(PriceKind))
+            now = self._clock.now()
+            ahead = self._ahead(household, now)
+        except (MembershipBehindError, ExpiredError) as error:
+            self._raise_unless_behind(error)
+            return []
         forecast: list[Price] = []
-        for membership in self._ahead(household, now):
+        for membership in ahead:
             prices = self._listener.prices.book.forecast(membership.stream.id, now)
             if prices:
                 # The price in force stays whole, so that it is the one that `price` gives.
@@ -199,6 +220,16 @@ class Subscriber:
             )
         return self._verifier
 
+    def _settled(self) -> Verifier:
+        verifier = self._membership()
+        self._listener.await_settled()
+        return verifier
+
+    def _raise_unless_behind(self, error: EcoGridError) -> None:
+        """Being behind makes a price unknown, even once the membership has expired as well."""
+        if isinstance(error, ExpiredError) and not self._verifier.behind:
+            raise error
+
     def _ahead(self, household: int, now: datetime) -> list[Membership]:
         return [each for each in self.timeline(household) if each.end is None or each.end > now]
 
@@ -206,8 +237,7 @@ class Subscriber:
         """Just after a move that was not planned, the new stream's prices are still under way."""
         prices = self._listener.prices
         if not self._closed and not all(prices.follows(stream.id) for stream in streams):
-            index, _ = self._verifier.in_force
-            self._listener.follower.await_subscriptions(index, self._grace)
+            self._listener.follower.await_subscriptions(self._verifier.state.index, self._grace)
         channels = [(stream.id, kind) for stream in streams for kind in kinds]
         if any(map(prices.awaits, channels)):
             prices.await_retained(channels)

@@ -1,8 +1,9 @@
 """Announcements in, answers out. No network and no files."""
 
 import threading
+from bisect import bisect_left
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
@@ -13,11 +14,15 @@ from ecogrid.client.freshness import (
     Held,
     Outcome,
     State,
+    after_confirmation,
+    after_prices,
+    after_revocation,
     after_stamped,
     after_unstamped,
 )
+from ecogrid.client.lag import find_doubt
 from ecogrid.clock import SYSTEM_CLOCK, Clock
-from ecogrid.errors import EcoGridError, InputError
+from ecogrid.errors import EcoGridError, InputError, NotFoundError
 from ecogrid.model.index import Changes, MembershipIndex, OverlapError
 from ecogrid.model.membership import (
     MAX_INSTALL_NUMBER,
@@ -25,18 +30,35 @@ from ecogrid.model.membership import (
     Membership,
     install_number,
 )
-from ecogrid.model.messages import Stamp
+from ecogrid.model.messages import AnyConfirmation, Stamp
 from ecogrid.model.streams import Stream, Update
 from ecogrid.model.times import format_utc, to_micros, to_utc
 from ecogrid.wire.announcements import VerifiedAnnouncement, read_announcement
-from ecogrid.wire.errors import ConflictError, ExpiredError
+from ecogrid.wire.certificates import Chain
+from ecogrid.wire.confirmations import read_confirmation, read_portfolio_confirmation
+from ecogrid.wire.errors import ConflictError, ExpiredError, PostdatedError, WrongPartyError
 from ecogrid.wire.trust import Trust
 
-__all__ = ["MAX_WAITING", "Applied", "MembershipUnknownError", "Verifier"]
+__all__ = [
+    "MAX_WAITING",
+    "Applied",
+    "MembershipBehindError",
+    "MembershipUnknownError",
+    "OutsidePortfolioError",
+    "Verifier",
+]
 
 
 class MembershipUnknownError(EcoGridError):
     """No `full` has been applied yet, so there is no answer."""
+
+
+class MembershipBehindError(MembershipUnknownError):
+    """The market has gone on, and the membership cannot be shown to be current."""
+
+
+class OutsidePortfolioError(NotFoundError):
+    """The household is not one of the party's, so the party is not told what it follows."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,6 +75,7 @@ class Verifier:
 
     `legacy` also takes SHA-1 and announcements without a sequence. `market` names the only market
     to accept; without it, that is the first one heard. `households` keeps only those in memory.
+    With `party` it takes that party's own announcements, and without it the whole market's.
     Any thread may call any method.
     """
 
@@ -64,11 +87,15 @@ class Verifier:
         clock: Clock = SYSTEM_CLOCK,
         market: str | None = None,
         households: Iterable[int] | None = None,
+        party: str | None = None,
     ) -> None:
+        if party is not None and not (isinstance(party, str) and party):
+            raise InputError(f"A party is named by a text, such as 'heatco', not {party!r}.")
         if not isinstance(trust, Trust):
             raise InputError('A verifier needs a Trust, such as Trust.from_file("trust.pem").')
         self._trust = trust
         self._legacy = legacy
+        self._party = party
         self._clock = clock
         self._keep = None if households is None else _install_numbers(households)
         self._kept = None if self._keep is None else frozenset(self._keep.tolist())
@@ -82,25 +109,64 @@ class Verifier:
         # Signed by someone we trust, unaltered, within the limits and in the format.
         announcement = read_announcement(data, self._trust, now, legacy=self._legacy)
         update, stamp = announcement.update, announcement.stamp
+        digest, chain = announcement.digest, announcement.chain
+
+        # A portfolio says nothing of other households, so it stands for no one else's.
+        if (whose := stamp.party if stamp else None) != self._party:
+            raise WrongPartyError(
+                f"The announcement is for {audience(whose)}, not for {audience(self._party)}."
+            )
 
         # No household is on two streams at once.
         content = self._content(announcement)
 
         # Of our market, not expired, and newer than what is in force.
         with self._applying:
+            self._trust_still(chain, now)
             if stamp is None:
-                state, outcome = after_unstamped(self._state, announcement.digest, content)
-            else:
-                arrival = Held(stamp, announcement.digest, content)
-                state, outcome = after_stamped(self._state, arrival, now)
-            self._state = state
+                self._state, outcome = after_unstamped(self._state, digest, content, chain)
+                return Applied(update, stamp, outcome)
+            try:
+                arrival = Held(stamp, digest, content, chain, announcement.portfolio)
+                self._state, outcome = after_stamped(self._state, arrival, now)
+            except (ExpiredError, PostdatedError):
+                # Should the clock prove to have been wrong, this one is known to be missing.
+                missed = self._state.missed
+                if missed is None or missed.sequence < stamp.sequence:
+                    self._state = replace(self._state, missed=stamp)
+                raise
         return Applied(update, stamp, outcome)
+
+    def confirm(self, data: bytes) -> AnyConfirmation | None:
+        """Take in the market's word on what is current. None if a later one is known."""
+        now = self._clock.now()
+        read = read_confirmation if self._party is None else read_portfolio_confirmation
+        confirmation, chain = read(data, self._trust, now, legacy=self._legacy)
+        with self._applying:
+            self._trust_still(chain, now)
+            self._state, outcome = after_confirmation(self._state, confirmation, chain, now)
+        return confirmation if outcome == "applied" else None
+
+    def heard_prices(self, stamp: Stamp) -> None:
+        """Note a verified price message: a market that sends prices also owes confirmations."""
+        with self._applying:
+            self._state = after_prices(self._state, stamp, self._clock.now())
+
+    def revoke(self, crl: bytes) -> bool:
+        """Take in a CRL in PEM, and drop all that its signers said. False if it adds nothing."""
+        with self._applying:
+            trust = self._trust.with_crl(crl)
+            if trust is self._trust:
+                return False
+            self._trust, self._state = trust, after_revocation(self._state, trust)
+        return True
 
     def resolve(self, household: int, at: datetime | None = None) -> Stream | None:
         """The stream that a household follows at an instant, by default now."""
         now = self._clock.now()
         instant = to_micros(now if at is None else to_utc(at))
-        return self._index(now).resolve(self._number(household), instant)
+        index, number = self._index_of(household, now)
+        return index.resolve(number, instant)
 
     def resolve_many(
         self, households: Iterable[int], at: datetime | None = None
@@ -111,11 +177,16 @@ class Verifier:
         numbers = _install_numbers(households)
         if self._keep is not None and len(others := numbers[~np.isin(numbers, self._keep)]):
             raise _not_kept(others[0])
-        return self._index(now).resolve_many(numbers, instant)
+        state = self._state
+        index, portfolio = _index(state, now), state.portfolio
+        if portfolio is not None and len(others := numbers[~np.isin(numbers, portfolio)]):
+            raise self._outside(others[0])
+        return index.resolve_many(numbers, instant)
 
     def timeline(self, household: int) -> list[Membership]:
         """A household's announced memberships, in order of time."""
-        return self._index(self._clock.now()).timeline(self._number(household))
+        index, number = self._index_of(household, self._clock.now())
+        return index.timeline(number)
 
     @property
     def streams(self) -> tuple[Stream, ...]:
@@ -128,9 +199,31 @@ class Verifier:
         return self._state.market
 
     @property
+    def party(self) -> str | None:
+        return self._party
+
+    @property
+    def portfolio(self) -> tuple[int, ...] | None:
+        """The party's households as last announced. None for the whole market, or before that."""
+        portfolio = self._state.portfolio
+        return None if portfolio is None else tuple(portfolio.tolist())
+
+    @property
     def known(self) -> bool:
         """Whether a `full` has been applied."""
         return self._state.index is not None
+
+    @property
+    def behind(self) -> bool:
+        """Whether answers have stopped, because the market has gone on without this verifier."""
+        now = self._clock.now()
+        doubt = find_doubt(self._state, now)
+        return doubt is not None and doubt.is_due(now)
+
+    @property
+    def trust(self) -> Trust:
+        """What it was given, and the revocations that it has taken in since."""
+        return self._trust
 
     @property
     def expires(self) -> datetime | None:
@@ -153,6 +246,11 @@ class Verifier:
         waiting = self._state.waiting
         return waiting[-1].stamp if waiting else None
 
+    def _trust_still(self, chain: Chain, now: datetime) -> None:
+        """Another thread may have revoked the signer while its message was being read."""
+        if self._trust.revokes(chain):
+            self._trust.check(chain[0], chain, now)
+
     def _content(self, announcement: VerifiedAnnouncement) -> MembershipIndex | Changes:
         kind = MembershipIndex if announcement.update is Update.FULL else Changes
         try:
@@ -160,23 +258,43 @@ class Verifier:
         except OverlapError as error:
             raise ConflictError(str(error)) from None
 
-    def _index(self, now: datetime) -> MembershipIndex:
+    def _index_of(self, household: int, now: datetime) -> tuple[MembershipIndex, int]:
+        """The index that speaks for a household, and its install number."""
         state = self._state
-        if state.index is None:
-            raise MembershipUnknownError("Membership is unknown until a full announcement comes.")
-        if state.expires is not None and now >= state.expires:
-            raise ExpiredError(
-                f"The membership expired at {format_utc(state.expires)}, and no newer "
-                "announcement has come. Check the link to the market, and this machine's clock."
-            )
-        return state.index
-
-    def _number(self, household: int) -> int:
+        index = _index(state, now)
         if type(household) is not int or not MIN_INSTALL_NUMBER <= household <= MAX_INSTALL_NUMBER:
             household = install_number(household)
+        if state.portfolio is not None:
+            numbers = state.portfolio.data
+            place = bisect_left(numbers, household)
+            if place == len(numbers) or numbers[place] != household:
+                raise self._outside(household)
         if self._kept is not None and household not in self._kept:
             raise _not_kept(household)
-        return household
+        return index, household
+
+    def _outside(self, household: int) -> OutsidePortfolioError:
+        return OutsidePortfolioError(
+            f"Household {household} is not in the portfolio of {self._party!r}. The market's "
+            "operator can add it."
+        )
+
+
+def audience(party: str | None) -> str:
+    return "the whole market" if party is None else f"the party {party!r}"
+
+
+def _index(state: State, now: datetime) -> MembershipIndex:
+    if state.index is None:
+        raise MembershipUnknownError("Membership is unknown until a full announcement comes.")
+    if state.expires is not None and now >= state.expires:
+        raise ExpiredError(
+            f"The membership expired at {format_utc(state.expires)}, and no newer "
+            "announcement has come. Check the link to the market, and this machine's clock."
+        )
+    if (doubt := find_doubt(state, now)) and doubt.is_due(now):
+        raise MembershipBehindError(f"The membership is behind. {doubt.reason}")
+    return state.index
 
 
 def _install_numbers(households: Iterable[int]) -> NDArray[np.int32]:

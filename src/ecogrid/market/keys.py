@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 from urllib.parse import urlsplit
 
 from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
-from sqlalchemy import select
+from sqlalchemy import Connection, select
 
 from ecogrid.errors import InputError
 from ecogrid.market import log
@@ -19,6 +20,7 @@ from ecogrid.market.store import tables
 from ecogrid.model.messages import PriceMessage, Stamp
 from ecogrid.model.streams import PriceKind
 from ecogrid.wire import pki
+from ecogrid.wire.certificates import fault
 from ecogrid.wire.errors import VerificationError
 from ecogrid.wire.price_messages import read_prices, write_prices
 from ecogrid.wire.signer import Signer
@@ -26,7 +28,10 @@ from ecogrid.wire.trust import Trust
 
 _OWN_NAMES = ("localhost", "127.0.0.1", "::1")
 _HOST = re.compile(r"[\w-]+(\.[\w-]+)*|[0-9A-Fa-f]*:[0-9A-Fa-f]*:[0-9A-Fa-f:.]*", re.ASCII)
-_ROTATION = "keys rotate"
+_ROTATION, _REVOCATION = "keys rotate", "keys revoke"
+_RECHECK = timedelta(seconds=1)
+_LEAST_RANDOM_SERIAL = 2**140
+"""The market's own serials have 159 random bits, so a shorter one has been cut or mistyped."""
 
 
 def create_signing_keys(directory: MarketDirectory, market: str, now: datetime) -> None:
@@ -63,6 +68,8 @@ class Keys:
         self._context = context
         self._directory = context.directory
         self._loaded: tuple[bytes, Signer] | None = None
+        self._trust: tuple[tuple[bytes, bytes | None], Trust] | None = None
+        self._accepted: tuple[Signer, Trust, datetime] | None = None
         self._rotation: tuple[int, str | None] = 0, None
 
     def signer(self) -> Signer:
@@ -71,6 +78,31 @@ class Keys:
         if self._loaded is None or self._loaded[0] != pem:
             self._loaded = pem, self._signer(pem)
         return self._loaded[1]
+
+    def accepted_signer(self) -> Signer:
+        """The signer, if optimizers would accept it now. What they would refuse is never issued."""
+        signer = self.signer()
+        if problem := self._refusal(signer):
+            raise InputError(
+                f"Optimizers with trust.pem would refuse the signer, so nothing is issued. "
+                f"{problem} Check the clock, or run `ecogrid keys rotate`."
+            )
+        return signer
+
+    def crl(self) -> bytes | None:
+        """The text of `crl.pem`, if there is one that holds a CRL."""
+        try:
+            pem = self._directory.crl.read_bytes()
+            x509.load_pem_x509_crl(pem)
+        except (OSError, ValueError):
+            return None
+        return pem
+
+    def ever_revoked(self, db: Connection) -> set[int]:
+        """Also under a former CA, whose CRL is gone."""
+        changes = tables.changes.c
+        logged = db.scalars(select(changes.summary).where(changes.action == _REVOCATION))
+        return self.revoked() | {int(summary.split()[-1], 16) for summary in logged}
 
     def signer_is_superseded(self) -> bool:
         """Whether the store's last rotation was to another signer, as when a standby missed it."""
@@ -117,18 +149,26 @@ class Keys:
         pem = read_file(key, "the key") + b"\n" + read_file(certificate, "the certificate")
         return self._replace_signer(pem)
 
-    def revoke(self, serial: int, *, ca_key: Path | None = None) -> None:
-        """Add a former signer to `crl.pem`, which optimizers add to their trust."""
+    def revoke(self, serial: int, *, ca_key: Path | None = None, unlisted: bool = False) -> None:
+        """Add a signer to `crl.pem`, which `serve` sends to the subscribers.
+
+        After a restore the market does not know the signers that are newer than the backup. Such
+        a serial must be as long as the market's own, unless `unlisted` vouches for it.
+        """
         if serial == self.signer().certificate.serial_number:
             raise InputError("That is the signer in use. Run `ecogrid keys rotate` first.")
-        if serial not in {certificate.serial_number for certificate in self.former_signers()}:
+        if serial in {each.serial_number for each in read_certificates(self._directory.trust)}:
+            raise InputError("That is a certificate in trust.pem. Take it out of there instead.")
+        known = serial in {certificate.serial_number for certificate in self.former_signers()}
+        if not (known or (1 if unlisted else _LEAST_RANDOM_SERIAL) <= serial < 2**159):
             raise InputError(
-                f"No former signer has the serial {serial:x}. See `ecogrid keys list`."
+                f"No former signer has the serial {serial:x}. See `ecogrid keys list`, or add "
+                "--unlisted for a signer that is newer than a restored backup."
             )
         with self._context.store.write() as db:
             serials = sorted(self.revoked() | {serial})
             crl = pki.make_crl(self._ca(ca_key), serials, self._context.clock.now())
-            log.record(db, self._context, "keys revoke", _serial(serial))
+            log.record(db, self._context, _REVOCATION, _serial(serial))
             write_file(self._directory.crl, crl, PUBLIC)
 
     def issue_tls(self, hosts: Sequence[str]) -> x509.Certificate:
@@ -160,7 +200,8 @@ class Keys:
 
     def _replace_signer(self, pem: bytes) -> x509.Certificate:
         new = self._signer(pem)
-        self._check_trusted(new)
+        if problem := self._refusal(new):
+            raise InputError(f"Optimizers with trust.pem would refuse this signer. {problem}")
         with self._context.store.write() as db:
             log.record(db, self._context, _ROTATION, _serial(new.certificate.serial_number))
             if self._directory.signer.exists():
@@ -171,19 +212,33 @@ class Keys:
             write_file(self._directory.signer, pem, PRIVATE)
         return new.certificate
 
-    def _check_trusted(self, signer: Signer) -> None:
-        """Sign a message and read it as an optimizer would."""
-        now, market = self._context.clock.now(), self._context.settings.market
-        stamp = Stamp(market.id, 1, now, now + timedelta(minutes=1))
-        trial = PriceMessage(stamp, "trial", PriceKind.RTM, market.currency, "MWh", ())
-        crl = self._directory.crl if self._directory.crl.exists() else None
-        trust = Trust.from_file(self._directory.trust, crl=crl)
+    def _refusal(self, signer: Signer) -> str | None:
+        """Sign a message and read it as an optimizer would, whenever that could end otherwise."""
+        now, trust, known = self._context.clock.now(), self._readers_trust(), self._accepted
+        same = known is not None and known[0] is signer and known[1] is trust
         try:
-            read_prices(write_prices(trial, signer), trust, now, legacy=True)
+            if not same:
+                market = self._context.settings.market
+                stamp = Stamp(market.id, 1, now, now + timedelta(minutes=1))
+                trial = PriceMessage(stamp, "trial", PriceKind.RTM, market.currency, "MWh", ())
+                read_prices(write_prices(trial, signer), trust, now, legacy=True)
+            elif known and abs(now - known[2]) < _RECHECK and not fault(signer.certificate, now):
+                return None
+            else:
+                trust.check(signer.certificate, signer.chain, now)
         except VerificationError as error:
-            raise InputError(
-                f"Optimizers with trust.pem would refuse this signer. {error}"
-            ) from None
+            return str(error)
+        self._accepted = signer, trust, now
+        return None
+
+    def _readers_trust(self) -> Trust:
+        files = read_file(self._directory.trust, "the CA"), self.crl()
+        if self._trust is None or self._trust[0] != files:
+            trust = Trust.from_file(self._directory.trust)
+            with suppress(VerificationError):  # Readers pass over such a list too.
+                trust = trust.with_crl(files[1]) if files[1] else trust
+            self._trust = files, trust
+        return self._trust[1]
 
 
 def check_host(host: str) -> None:

@@ -12,6 +12,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from ecogrid.market.context import Context
 from ecogrid.market.errors import ServiceError, StoreError
+from ecogrid.market.gaps import open_gap, record_gap, unmark_backup
 from ecogrid.market.store import tables
 
 SILENCE_SECONDS = 5
@@ -49,17 +50,21 @@ def leader_lock(context: Context) -> LeaderLock:
 
 
 def begin_epoch(context: Context) -> int:
-    """Fence off every former leader: from here on, its transactions fail."""
+    """Fence off every former leader, whose transactions fail from here on, and note the gap."""
     market, leader = tables.market.c, f"process {os.getpid()} on {socket.gethostname()}"
     context.store.evict_other_services()
     with context.store.write() as db:
+        if gap := open_gap(db, context):
+            record_gap(db, gap)
         db.execute(
             update(tables.market).values(
                 leader_epoch=market.leader_epoch + 1, leader=leader, heartbeat=context.clock.now()
             )
         )
         db.execute(tables.alarms.delete())
-        return int(db.execute(select(market.leader_epoch)).scalar_one())
+        epoch = int(db.execute(select(market.leader_epoch)).scalar_one())
+    unmark_backup(context.directory)
+    return epoch
 
 
 class _FileLock:

@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 
+from ecogrid.errors import InputError
 from ecogrid.market.context import Context
 from ecogrid.market.keys import Keys
 from ecogrid.model.times import format_utc
@@ -34,6 +35,12 @@ def local_problems(
         for purpose, expiry in expiries.items()
         if expiry - now < CERTIFICATE_WARNING
     }
+    try:
+        keys.accepted_signer()
+    except InputError as error:
+        certificates["signing"] = str(error)
+    if context.directory.crl.exists() and keys.crl() is None:
+        certificates["crl"] = f"{context.directory.crl} is not a CRL in PEM. Put the file back."
     if keys.signer_is_superseded():
         certificates["superseded"] = (
             f"The signer in {context.directory.signer} has been rotated in another copy of the "

@@ -18,6 +18,47 @@ class Stamp:
     expires: datetime
     base: int | None = None
     """On a `changes`, the sequence of its `full`."""
+    slot_seconds: int | None = None
+    """On an announcement, the market's promise of a `Confirmation` in each slot of this length."""
+    party: str | None = None
+    """On a portfolio's announcement, whose it is."""
+    households: int | None = None
+    """With `party`, how many the portfolio has. Its `full` lists each of them."""
+
+
+@dataclass(frozen=True, slots=True)
+class Confirmation:
+    """The market's word that, at `issued`, this `full` and `changes` were all the membership."""
+
+    market: str
+    sequence: int
+    """Of the last message that the market had issued. A confirmation takes none of its own."""
+    issued: datetime
+    slot_seconds: int
+    full: int
+    full_bytes: int
+    changes: int
+
+    def names(self, sequence: int) -> bool:
+        return sequence == self.changes
+
+
+@dataclass(frozen=True, slots=True)
+class PortfolioConfirmation:
+    """A `Confirmation` for all portfolios at once. It names no party and no household."""
+
+    market: str
+    sequence: int
+    issued: datetime
+    slot_seconds: int
+    changes: frozenset[int]
+    """The sequence of each portfolio's current `changes`."""
+
+    def names(self, sequence: int) -> bool:
+        return sequence in self.changes
+
+
+AnyConfirmation = Confirmation | PortfolioConfirmation
 
 
 @dataclass(frozen=True, slots=True)

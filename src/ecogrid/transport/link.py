@@ -88,13 +88,13 @@ class Link:
             if topic in self._topics:
                 self._note_change(topic)
 
-    def publish(self, topic: str, payload: bytes) -> None:
-        """Send a retained message on the present connection, or lose it with that connection."""
+    def publish(self, topic: str, payload: bytes, *, retain: bool = True) -> None:
+        """Send a message on the present connection, or lose it with that connection."""
         check_topic(topic)
         session = self._session
         if session is None or session.accepted_at is None or self._closed.is_set():
             raise BrokerError(f"There is no connection to the broker at {self.address}.")
-        session.request(lambda connection: connection.publish(topic, payload))
+        session.request(lambda connection: connection.publish(topic, payload, retain=retain))
 
     def close(self) -> None:
         self._closed.set()

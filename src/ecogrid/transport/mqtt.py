@@ -69,6 +69,9 @@ class MqttConnection:
     def read(self) -> None:
         self._check(self._client.loop_read())
         self._read_at = time.monotonic()
+        # The answer to a ping cannot overtake a large message, and any byte is as good a sign of
+        # life. paho has no public way to be told so.
+        self._client._ping_t = 0.0
 
     def write(self) -> None:
         self._check(self._client.loop_write())
@@ -78,7 +81,9 @@ class MqttConnection:
             raise BrokerError("stopped answering.")
         # While bytes arrive, they may be the very message that seems to be missing.
         now = time.monotonic()
-        if now > min(self._read_at + _QUIET_SECONDS, self._reminded_at + _LONGEST_WAIT_FOR_QUIET):
+        if self._client._in_packet["command"]:
+            self._reminded_at = now
+        elif now > min(self._read_at + _QUIET_SECONDS, self._reminded_at + _LONGEST_WAIT_FOR_QUIET):
             self._reminded_at = now
             self._send_subscribe(self._replays.take_due(now))
 
@@ -101,9 +106,9 @@ class MqttConnection:
         for start in range(0, len(topics), _TOPICS_A_PACKET):
             self._client.unsubscribe(list(map(to_mqtt, topics[start : start + _TOPICS_A_PACKET])))
 
-    def publish(self, topic: str, payload: bytes) -> None:
+    def publish(self, topic: str, payload: bytes, *, retain: bool = True) -> None:
         try:
-            sent = self._client.publish(to_mqtt(topic), payload, qos=1, retain=True)
+            sent = self._client.publish(to_mqtt(topic), payload, qos=1, retain=retain)
         except ValueError:
             raise BrokerError("cannot be sent a message above MQTT's 256 MB.") from None
         self._publishing[sent.mid] = topic

@@ -101,9 +101,9 @@ class StompConnection:
                 del self._topics[number]
                 self._protocol.unsubscribe(number)
 
-    def publish(self, topic: str, payload: bytes) -> None:
+    def publish(self, topic: str, payload: bytes, *, retain: bool = True) -> None:
         receipt = self._receipt(partial(self._listener.acknowledged, topic))
-        headers = {"ActiveMQ.Retain": "true", "receipt": receipt}
+        headers = {"ActiveMQ.Retain": str(retain).lower(), "receipt": receipt}
         # ActiveMQ makes a JMS text message of a frame without a length, and bytes of one with it.
         if not _is_text(payload):
             headers["content-length"] = str(len(payload))

@@ -29,6 +29,18 @@ def check_pattern(pattern: str) -> None:
         )
 
 
+def confirmation_topic(prefix: str) -> str:
+    return f"{prefix}.membership.current"
+
+
+def portfolios_topic(prefix: str) -> str:
+    return f"{prefix}.portfolios.current"
+
+
+def crl_topic(prefix: str) -> str:
+    return f"{prefix}.crl"
+
+
 def to_mqtt(topic: str) -> str:
     return topic.replace(".", "/")
 

@@ -1,18 +1,20 @@
 """Membership announcements: `Draft` writes them and `read_announcement` reads them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from functools import lru_cache
 
 import numpy as np
 from lxml import etree
+from numpy.typing import NDArray
 
 from ecogrid.model.members import Members
-from ecogrid.model.messages import Announcement
+from ecogrid.model.messages import Announcement, Stamp
 from ecogrid.model.streams import Stream, Update
 from ecogrid.model.times import FOREVER, to_micros, to_utc
 from ecogrid.wire import limits
+from ecogrid.wire.certificates import Chain
 from ecogrid.wire.compression import inflate
 from ecogrid.wire.documents import Element
 from ecogrid.wire.drafts import STREAM_ELEMENTS, Draft
@@ -32,6 +34,9 @@ __all__ = ["Draft", "VerifiedAnnouncement", "inflate", "read_announcement"]
 class VerifiedAnnouncement(Announcement):
     digest: bytes
     """Of what was signed: the same for the same content, however it was spelled or packed."""
+    chain: Chain
+    portfolio: NDArray[np.int32] | None = field(default=None, compare=False)
+    """Of a party's `full`: all its households, in rising order."""
 
 
 def read_announcement(
@@ -49,7 +54,24 @@ def read_announcement(
             "The announcement has no sequence or expiry, so it could be a replay. "
             "Only legacy mode accepts that."
         )
-    return VerifiedAnnouncement(update, _members(verified), stamp, verified.digest)
+    members = _members(verified)
+    portfolio = _portfolio(members, stamp) if stamp and update is Update.FULL else None
+    return VerifiedAnnouncement(update, members, stamp, verified.digest, verified.chain, portfolio)
+
+
+def _portfolio(members: Members, stamp: Stamp) -> NDArray[np.int32] | None:
+    if stamp.households is None:
+        return None
+    # The format needs a member, so an empty portfolio lists one with an empty interval.
+    listed = members.household
+    listed = np.sort(listed if stamp.households else listed[members.start < members.end])
+    listed = np.delete(listed, np.flatnonzero(listed[1:] == listed[:-1]))
+    if len(listed) != stamp.households:
+        raise MalformedError(
+            f"The portfolio has {stamp.households:,} households, but its full announcement "
+            f"lists {len(listed):,}."
+        )
+    return listed
 
 
 def _members(verified: Verified) -> Members:

@@ -18,6 +18,9 @@ from ecogrid.wire.xmldsig.algorithms import MIN_RSA_BITS
 
 _Extension = TypeVar("_Extension", bound=x509.ExtensionType)
 
+Chain = tuple[x509.Certificate, ...]
+"""A signer's certificate, and then those that came with it."""
+
 UNREADABLE = (
     ValueError,
     TypeError,

@@ -26,6 +26,9 @@ class SignatureError(VerificationError):
 class UntrustedSignerError(VerificationError):
     """Its signer is unknown, revoked, weak, expired or not yet valid."""
 
+    revoked = False
+    """Whether that is because the signer, or a CA above it, has been revoked."""
+
 
 class LegacyError(VerificationError):
     """It is signed with SHA-1 or has no sequence, and legacy mode is off."""
@@ -39,8 +42,16 @@ class ExpiredError(VerificationError):
     """It, or the membership that an answer would rest on, has expired."""
 
 
+class PostdatedError(VerificationError):
+    """It is dated over a day ahead of the reader's clock."""
+
+
 class WrongMarketError(VerificationError):
     """It belongs to another market."""
+
+
+class WrongPartyError(VerificationError):
+    """It is one party's and was read as another's or as the whole market's, or the reverse."""
 
 
 class WrongStreamError(VerificationError):

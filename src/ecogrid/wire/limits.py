@@ -12,6 +12,9 @@ ANY_RATIO_BYTES = 16 * MIB
 MAX_MEMBERS = 10_000_000
 MAX_STREAMS = 10_000
 MAX_PRICE_BYTES = 4 * MIB
+MAX_PORTFOLIOS = 10_000
+MAX_CONFIRMATION_BYTES = MIB // 4
+MAX_CRL_BYTES = 4 * MIB
 
 # A tree costs some forty times its bytes. Our own announcements never become one whole.
 MAX_TREE_BYTES = 128 * MIB

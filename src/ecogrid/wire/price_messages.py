@@ -18,6 +18,7 @@ from ecogrid.model.prices import (
 from ecogrid.model.streams import PriceKind
 from ecogrid.model.times import format_utc, to_utc
 from ecogrid.wire import limits
+from ecogrid.wire.certificates import Chain
 from ecogrid.wire.documents import Element
 from ecogrid.wire.errors import MalformedError
 from ecogrid.wire.schemas import PRICES
@@ -61,7 +62,15 @@ def read_prices(data: bytes, trust: Trust, now: datetime, *, legacy: bool = Fals
 
     The caller knows which market, stream, kind and sequence to expect, and checks those.
     """
-    root = verify(data, Policy(PRICES, trust, to_utc(now), legacy), limits.MAX_PRICE_BYTES).root
+    return read_signed_prices(data, trust, now, legacy=legacy)[0]
+
+
+def read_signed_prices(
+    data: bytes, trust: Trust, now: datetime, *, legacy: bool = False
+) -> tuple[PriceMessage, Chain]:
+    """`read_prices`, and who signed."""
+    verified = verify(data, Policy(PRICES, trust, to_utc(now), legacy), limits.MAX_PRICE_BYTES)
+    root = verified.root
     market, stream_id, kind, sequence, issued, expires, currency, unit = (
         field.text or "" for field in root[:8]
     )
@@ -75,7 +84,7 @@ def read_prices(data: bytes, trust: Trust, now: datetime, *, legacy: bool = Fals
     )
     if fault := _fault(message):
         raise MalformedError(f"The price message is wrong: {fault}.")
-    return message
+    return message, verified.chain
 
 
 def _fault(message: PriceMessage) -> str | None:

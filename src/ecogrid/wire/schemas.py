@@ -1,4 +1,4 @@
-"""The two signed formats, and validation against their schemas in `xsd/`."""
+"""The signed formats, and validation against their schemas in `xsd/`."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -33,6 +33,15 @@ MEMBERSHIP = Format(
     "membership.xsd",
 )
 PRICES = Format("price message", "urn:ecogrid:prices:1", "SignedPriceMessage", "prices.xsd")
+CONFIRMATION = Format(
+    "confirmation", "urn:ecogrid:confirmation:1", "SignedConfirmation", "confirmation.xsd"
+)
+PORTFOLIO_CONFIRMATION = Format(
+    "confirmation of portfolios",
+    CONFIRMATION.namespace,
+    "SignedPortfolioConfirmation",
+    CONFIRMATION.schema,
+)
 SIGNATURE = Format("signature", "http://www.w3.org/2000/09/xmldsig#", "Signature", "signature.xsd")
 
 

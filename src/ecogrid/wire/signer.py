@@ -36,11 +36,12 @@ class Signer:
                 "Keep only the signer's and the CAs directly above it."
             )
         self.certificate = certificate
+        self.chain = certificate, *chain
         self._key = key
         self._hash = SHA1 if sha1 else SHA256
         self._certificates = "".join(
             _base64_element("X509Certificate", each.public_bytes(Encoding.DER))
-            for each in (certificate, *chain)
+            for each in self.chain
         )
 
     @classmethod

@@ -20,26 +20,36 @@ def write_stamp(stamp: Stamp, update: Update) -> str:
     if fault := stamp_fault(stamp, needs_base=update == Update.CHANGES):
         raise InputError(f"The announcement cannot be stamped: {fault}.")
     base = "" if stamp.base is None else f' base="{stamp.base}"'
-    # An instruction has no entities, so the market's id is escaped as in a URL.
+    slot = "" if stamp.slot_seconds is None else f' slot="{stamp.slot_seconds}"'
+    whose = f'market="{_escaped(stamp.market)}"'
+    if stamp.party is not None:
+        # With no `market`, a reader that knows nothing of parties refuses it.
+        whose = f'party="{_escaped(stamp.party)}" of="{_escaped(stamp.market)}"'
+        whose += f' households="{stamp.households}"'
     return (
-        f'<?ecogrid market="{quote(stamp.market, safe=":/@")}" sequence="{stamp.sequence}"{base}'
+        f'<?ecogrid {whose} sequence="{stamp.sequence}"{base}'
         f' issued="{format_utc(to_utc(stamp.issued))}"'
-        f' expires="{format_utc(to_utc(stamp.expires))}"?>'
+        f' expires="{format_utc(to_utc(stamp.expires))}"{slot}?>'
     )
 
 
 def read_stamp(text: str, update: Update) -> Stamp:
     """Names that are not known are passed over, so that a later version can add some."""
     fields = _pairs(text)
-    for name in ("market", "sequence", "issued", "expires"):
+    party = fields.get("party")
+    market = "market" if party is None else "of"
+    for name in (market, "sequence", "issued", "expires"):
         if name not in fields:
             raise MalformedError(f"The announcement's <?ecogrid ...?> has no {name}.")
     stamp = Stamp(
-        unquote(fields["market"]),
+        unquote(fields[market]),
         _number(fields["sequence"]),
         read_time(fields["issued"]),
         read_time(fields["expires"]),
         _number(fields["base"]) if "base" in fields else None,
+        _number(fields["slot"]) if "slot" in fields else None,
+        None if party is None else unquote(party),
+        _number(fields["households"]) if party is not None and "households" in fields else None,
     )
     if fault := stamp_fault(stamp, needs_base=update == Update.CHANGES):
         raise MalformedError(f"The announcement's <?ecogrid ...?> is wrong: {fault}.")
@@ -55,7 +65,18 @@ def stamp_fault(stamp: Stamp, *, needs_base: bool) -> str | None:
         return "a changes names its full as base, and no other message has a base"
     if stamp.base is not None and not 0 <= stamp.base < stamp.sequence:
         return "the base must be lower than the sequence"
+    if stamp.slot_seconds is not None and not 1 <= stamp.slot_seconds <= 3600:
+        return "the slot must be from 1 to 3600 seconds"
+    if stamp.party is not None and not 0 < len(stamp.party) <= 256:
+        return "the party's name must have 1 to 256 characters"
+    if (stamp.party is None) != (stamp.households is None) or (stamp.households or 0) < 0:
+        return "a party's announcement says how many households it has, and no other does"
     return None
+
+
+def _escaped(name: str) -> str:
+    """An instruction has no entities, so names are escaped as in a URL."""
+    return quote(name, safe=":/@")
 
 
 def _pairs(text: str) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """Whose signatures count: what the caller names, never the system's store."""
 
 import codecs
+import copy
 import re
 from collections import deque
 from collections.abc import Iterable, Sequence
@@ -13,7 +14,13 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from ecogrid.errors import InputError
 from ecogrid.wire import certificates as rules
-from ecogrid.wire.errors import UntrustedSignerError
+from ecogrid.wire.errors import (
+    MalformedError,
+    SignatureError,
+    TooLargeError,
+    UntrustedSignerError,
+)
+from ecogrid.wire.limits import MAX_CRL_BYTES
 from ecogrid.wire.pki import read_certificates
 
 _CRL = re.compile(rb"-----BEGIN X509 CRL-----.*?(?:-----END X509 CRL-----|\Z)", re.DOTALL)
@@ -61,6 +68,43 @@ class Trust:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
+    def pinning(self, signers: Iterable[x509.Certificate]) -> "Trust":
+        """This trust, and these signers whoever issued them."""
+        trust = copy.copy(self)
+        trust._anchors = (*self._anchors, *signers)
+        return trust
+
+    def with_crl(self, data: bytes) -> "Trust":
+        """This trust and the revocations in PEM `data`. It is `self` if they add nothing.
+
+        Revocations only ever add up, so an old list takes nothing back. The list of a CA that is
+        not trusted is passed over, since it cannot be checked.
+        """
+        if len(data) > MAX_CRL_BYTES:
+            raise TooLargeError(f"A revocation list has at most {MAX_CRL_BYTES:,} bytes.")
+        try:
+            crls = [x509.load_pem_x509_crl(block) for block in _CRL.findall(data)]
+            listed = [(crl, crl.issuer, {entry.serial_number for entry in crl}) for crl in crls]
+        except rules.UNREADABLE:
+            listed = []
+        if not listed:
+            raise MalformedError("The message is not a revocation list in PEM.")
+        trust = self
+        for crl, name, serials in listed:
+            if not any(anchor.subject == name for anchor in self._anchors):
+                continue
+            try:
+                issuer = self._issuer_of(crl)
+            except InputError:
+                raise SignatureError("The revocation list is not signed by its CA.") from None
+            if new := serials.difference(*(known for ca, known in trust._revoked if ca == issuer)):
+                trust = copy.copy(trust)
+                trust._revoked = [*trust._revoked, (issuer, new)]
+        return trust
+
+    def revokes(self, chain: rules.Chain) -> bool:
+        return any(map(self._is_revoked, chain))
+
     def check(
         self, signer: x509.Certificate, offered: Sequence[x509.Certificate], now: datetime
     ) -> None:
@@ -69,7 +113,7 @@ class Trust:
             raise UntrustedSignerError(
                 f"The certificate {rules.describe(signer)} is not meant for signing messages."
             )
-        refusal = (
+        refusal = UntrustedSignerError(
             f"The signer {rules.describe(signer)} is not trusted: it is not pinned, and no "
             "trusted CA issued it. Use the trust file of the market that sent the message."
         )
@@ -77,8 +121,12 @@ class Trust:
         queue, seen = deque([(signer, 0)]), {signer}
         while queue:
             certificate, cas_below = queue.popleft()
-            if fault := rules.fault(certificate, now) or self._revocation(certificate):
-                refusal = f"The certificate {rules.describe(certificate)} {fault}."
+            revoked = self._is_revoked(certificate)
+            if fault := "has been revoked" if revoked else rules.fault(certificate, now):
+                refusal = UntrustedSignerError(
+                    f"The certificate {rules.describe(certificate)} {fault}."
+                )
+                refusal.revoked = revoked
                 continue
             if certificate in self._anchors:
                 return
@@ -90,13 +138,13 @@ class Trust:
                 ):
                     seen.add(issuer)
                     queue.append((issuer, cas_below + 1))
-        raise UntrustedSignerError(refusal)
+        raise refusal
 
-    def _revocation(self, certificate: x509.Certificate) -> str | None:
-        for issuer, serials in self._revoked:
-            if certificate.serial_number in serials and rules.issued(issuer, certificate):
-                return "has been revoked"
-        return None
+    def _is_revoked(self, certificate: x509.Certificate) -> bool:
+        return any(
+            certificate.serial_number in serials and rules.issued(issuer, certificate)
+            for issuer, serials in self._revoked
+        )
 
     def _issuer_of(self, crl: x509.CertificateRevocationList) -> x509.Certificate:
         for anchor in self._anchors:

@@ -6,6 +6,7 @@ import pytest
 from sqlalchemy import text
 
 from ecogrid.errors import EcoGridError
+from ecogrid.market.issuing.retention import prune
 from ecogrid.market.market import Market
 from support.experiments import Issuer, first_in, populate, write_design
 from support.markets import DAY, HOUR, MINUTE, NOON, create_market, edit_settings, run
@@ -126,14 +127,19 @@ def test_the_auditors_own_trust_decides(market, tmp_path, clock):
 
 def test_what_retention_has_removed_is_reported_as_not_checked(market, clock, history, tmp_path):
     issuer, _ = history
-    clock.advance(92 * DAY)
+    edit_settings(market.directory.root, announcements={"full_every_seconds": 23 * 3600})
+    clock.advance(DAY)
+    for _ in range(91):
+        issuer.step()
+        clock.advance(DAY)
     issuer.step()
-    assert issuer.outbox.prune()
+    with Market.open(market.directory.root, clock=clock) as daily:
+        assert prune(daily.context, issuer.outbox)
     report = market.audit()
-    assert (report.problems, report.final_prices) == ([], 3)
+    assert (report.problems, report.final_prices) == ([], 91 * 3)
     prices, membership = report.notes
-    assert "up to 2027-01-12T11:25:00Z (15) were not checked" in prices
-    assert "Membership before 2027-04-13T11:20:00Z was compared only with the log" in membership
+    assert "up to 2027-01-13T11:25:00Z (18) were not checked" in prices
+    assert "Membership before 2027-01-12T11:20:00Z was compared only with the log" in membership
     with pytest.raises(EcoGridError, match=r"past retention_days \(90\)"):
         market.prove(1, tmp_path / "proof", at=NOON)
 

@@ -14,12 +14,16 @@ from ecogrid.errors import InputError
 from ecogrid.market.errors import ServiceError
 from ecogrid.market.market import Market
 from ecogrid.market.service import Service
+from ecogrid.market.service.own_broker import publisher_login
+from ecogrid.model.messages import Stamp
 from ecogrid.model.streams import Update, membership_topic
 from ecogrid.transport.access import Access
 from ecogrid.transport.errors import RefusedError
 from ecogrid.transport.publishing.retained_topics import RetainedTopics
 from ecogrid.wire import pki
+from ecogrid.wire.announcements import Draft
 from ecogrid.wire.errors import UntrustedSignerError
+from ecogrid.wire.signer import Signer
 from support.environment import free_port, wait_until
 from support.listening import Listening, wait_problem
 from support.markets import Serve, edit_settings, http_client, run
@@ -33,6 +37,7 @@ from support.serving import (
     stored_messages,
     subscriber,
 )
+from support.signing import DAY, members
 from support.subscribing import await_event
 
 FULL = membership_topic(Update.FULL)
@@ -126,13 +131,23 @@ def test_a_revoked_signer_is_refused_and_its_successor_is_not(served):
         await_agreement(optimizer, served)
         while optimizer.next_event(0):
             pass
-        files.signer.write_bytes(stolen)
-        served.assign(HOUSEHOLD, "peak")
+        now, peak = served.clock.now(), served.streams.list()[1].announced
+        stamp = Stamp(served.settings.market.id, 2**60, now, now + DAY)
+        draft = Draft(Update.FULL, members([(HOUSEHOLD, peak, now, None)]))
+        outlet = RetainedTopics(
+            served.settings.broker.url, publisher_login(served.context).access()
+        )
+        outlet.put(FULL, draft.sign(stamp, Signer.from_pem(stolen, stolen)))
+        outlet.close()
         refusal = await_event(optimizer, MessageRefused, topic=FULL).error
 
         assert isinstance(refusal, UntrustedSignerError)
         assert "revoked" in str(refusal)
         assert optimizer.resolve(HOUSEHOLD).name == "spot"
+
+    files.signer.write_bytes(stolen)
+    with pytest.raises(InputError, match=r"nothing is issued.*revoked"):
+        served.announce()
 
 
 def test_the_broker_can_ask_for_client_certificates_too(tmp_path):

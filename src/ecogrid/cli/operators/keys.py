@@ -72,19 +72,29 @@ def revoke(
     ctx: typer.Context,
     serial: Annotated[str, typer.Argument(metavar="SERIAL", help="As `keys list` prints it.")],
     ca_key: CaKeyOption = None,
+    unlisted: Annotated[
+        bool, typer.Option("--unlisted", help="Take a short serial that `keys list` lacks.")
+    ] = False,
     as_json: JsonOption = False,
 ) -> None:
-    """Add a former signer to crl.pem, which optimizers add to their trust."""
+    """Add a signer to crl.pem, which `serve` sends to the subscribers."""
     try:
         number = int(serial.replace(":", ""), 16)
     except ValueError:
         raise InputError(f"{serial!r} is not a serial number. See `ecogrid keys list`.") from None
     market = open_market(ctx)
-    market.keys.revoke(number, ca_key=ca_key)
+    market.keys.revoke(number, ca_key=ca_key, unlisted=unlisted)
+    if number not in {former.serial_number for former in market.keys.former_signers()}:
+        warn("This market knows no signer of that serial, as after a restore. Check each digit.")
+    if not market.context.store.on_sqlite:
+        warn(f"If the market has a standby, copy {market.directory.crl} to it.")
     if as_json:
         print_json({"serial": f"{number:x}", "crl": market.directory.crl})
     else:
-        say(f"Revoked {number:x}. Hand {market.directory.crl} to every optimizer.")
+        say(
+            f"Revoked {number:x}. `serve` sends the CRL to subscribers. Hand "
+            f"{market.directory.crl} to the optimizers that read messages in another way."
+        )
 
 
 @app.command()

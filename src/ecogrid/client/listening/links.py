@@ -49,6 +49,11 @@ class Links:
             self._links[name].subscribe(topic)
             self._topics[name].add(topic)
 
+    def replay(self, broker: str, topic: str) -> None:
+        """Ask again for what the topic retains, if it is still subscribed to."""
+        if topic in self._topics.get(broker, ()):
+            self._links[broker].replay(topic)
+
     def unsubscribe(self, broker: str, topic: str) -> None:
         self._links[broker].unsubscribe(topic)
         self._topics[broker].discard(topic)

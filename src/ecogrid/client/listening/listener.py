@@ -1,16 +1,17 @@
 """The threads behind a `Subscriber`, from the first connection to the last write.
 
 Links only queue what they hear. One thread verifies announcements, which can take seconds.
-Another verifies prices and watches the clock, so neither waits for the other.
+Another verifies prices and confirmations and watches the clock, so neither waits for the other.
 """
 
 import logging
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 
 from ecogrid.client.events import MessageRefused
+from ecogrid.client.lag import find_doubt
 from ecogrid.client.listening.announcement_feed import AnnouncementFeed
 from ecogrid.client.listening.brokers import Brokers
 from ecogrid.client.listening.event_queue import EventQueue
@@ -18,14 +19,17 @@ from ecogrid.client.listening.follower import Follower
 from ecogrid.client.listening.inbox import Delivery, Inbox
 from ecogrid.client.listening.links import Links
 from ecogrid.client.listening.price_feed import PriceFeed
+from ecogrid.client.listening.refusals import Route
+from ecogrid.client.listening.repeats import Backoff, ClockSteps
 from ecogrid.client.listening.startup import Startup
 from ecogrid.client.state import StateDirectory
 from ecogrid.clock import Clock
 from ecogrid.errors import EcoGridError
-from ecogrid.model.streams import Update
+from ecogrid.model.messages import Confirmation
+from ecogrid.model.streams import Update, membership_topic, party_topic
 from ecogrid.model.times import to_micros
+from ecogrid.transport.topics import check_topic, confirmation_topic, crl_topic, portfolios_topic
 from ecogrid.wire.limits import MAX_PRICE_BYTES, MIB
-from ecogrid.wire.trust import Trust
 
 log = logging.getLogger(__name__)
 
@@ -37,9 +41,8 @@ _STARTUP_GLANCE_SECONDS = 0.005
 class Listener:
     def __init__(
         self,
-        trust: Trust,
         brokers: Brokers,
-        topics: Mapping[Update, str],
+        prefix: str,
         announcements: AnnouncementFeed,
         events: EventQueue,
         *,
@@ -48,21 +51,29 @@ class Listener:
         clock: Clock,
         grace: float,
     ) -> None:
-        self._home, self._topics = brokers.home, topics
+        self._home = brokers.home
+        party = announcements.verifier.party
+        own = prefix if party is None else party_topic(party, prefix)
+        self._topics = {update: membership_topic(update, own) for update in Update}
+        self._confirmations = (confirmation_topic if party is None else portfolios_topic)(prefix)
+        self._crls = crl_topic(prefix)
+        check_topic(self._topics[Update.CHANGES])
         self._announcements, self._events = announcements, events
         self._clock, self._grace = clock, grace
         self._links = Links(clock, on_message=self._sort, on_event=events.put)
         self.prices = PriceFeed(
-            trust,
+            announcements.verifier,
             brokers,
             self._links,
+            announcements.refusals,
             legacy=legacy,
             clock=clock,
             grace=grace,
-            reserved=topics.values(),
+            reserved=[*self._topics.values(), self._confirmations, self._crls],
             on_event=events.put,
         )
-        self.follower = Follower(self.prices, events, whole_market=whole_market)
+        self.follower = Follower(self.prices, events, whole_market=whole_market, grace=grace)
+        self._steps, self._changes_asked, self._full_asked = ClockSteps(), Backoff(), Backoff()
         self._announcement_inbox = Inbox(depth=64, size=64 * MIB)
         self._price_inbox = Inbox(depth=64, size=MAX_PRICE_BYTES)
         self._verified = 0
@@ -72,18 +83,32 @@ class Listener:
 
     def start(self, state_dir: Path | None, timeout: float) -> None:
         """Return once membership is known. Call `stop` whether or not this raises."""
+        self.open(state_dir)
+        self._spawn("ecogrid-announcements", self._wait_for_announcements)
+        self._await_membership(timeout)
+        self.verify_prices(news=True)
+        self._spawn("ecogrid-prices", self._wait_for_prices)
+        self.prices.await_retained()
+
+    def open(self, state_dir: Path | None) -> None:
+        """Load the state and subscribe. What comes waits for the two `verify_` methods."""
         if state_dir is not None:
             self._state = StateDirectory(state_dir)
             self._announcements.resume(self._state)
             self.prices.resume(self._state)
-        # The changes first, as the market sends them: they wait, and take effect with their full.
-        for update in (Update.CHANGES, Update.FULL):
-            self._links.subscribe(self._home, self._topics[update])
-        self._spawn("ecogrid-announcements", self._verify_announcements)
-        self._await_membership(timeout)
-        self._look(news=True)
-        self._spawn("ecogrid-prices", self._verify_prices)
-        self.prices.await_retained()
+        # The changes before their full, as the market sends them: they take effect together.
+        changes, full = self._topics[Update.CHANGES], self._topics[Update.FULL]
+        for topic in (self._crls, self._confirmations, changes, full):
+            self._links.subscribe(self._home, topic)
+
+    def await_settled(self) -> None:
+        """Block for the moment in which what is missing may be the very next message."""
+        verifier = self._announcements.verifier
+        if verifier.behind:
+            deadline = time.monotonic() + self.follower.settling_seconds(verifier.state)
+            while verifier.behind and not self.follower.has_lapsed and time.monotonic() < deadline:
+                if self.stopping.wait(_STARTUP_GLANCE_SECONDS):
+                    return
 
     def stop(self) -> None:
         self.stopping.set()
@@ -121,7 +146,8 @@ class Listener:
             continue
 
     def _sort(self, delivery: Delivery) -> None:
-        announced = delivery.broker == self._home.name and delivery.topic in self._topics.values()
+        topics = *self._topics.values(), self._crls
+        announced = delivery.broker == self._home.name and delivery.topic in topics
         (self._announcement_inbox if announced else self._price_inbox).put(delivery)
 
     def _spawn(self, name: str, step: Callable[[], None]) -> None:
@@ -136,25 +162,52 @@ class Listener:
         self._threads.append(threading.Thread(target=run, name=name, daemon=True))
         self._threads[-1].start()
 
-    def _verify_announcements(self) -> None:
+    def verify_announcements(self) -> None:
+        feed = self._announcements
         deliveries, received = self._announcement_inbox.take()
         while deliveries and not self.stopping.is_set():
-            self._hand(deliveries.pop(0), self._announcements.take)
-            self._announcements.save()
+            delivery = deliveries.pop(0)
+            self._hand(delivery, feed.revoke if delivery.topic == self._crls else feed.take)
             self._price_inbox.arrival.set()
+            feed.save()
         self._verified = received
+
+    def verify_prices(self, *, news: bool = False) -> int:
+        """And report what has changed. Returns when something next will, in microseconds."""
+        feed = self._announcements
+        dropped = self.prices.drop_revoked()
+        deliveries, _ = self._price_inbox.take()
+        for delivery in deliveries:
+            confirms = (delivery.broker, delivery.topic) == (self._home.name, self._confirmations)
+            self._hand(delivery, feed.confirm if confirms else self.prices.take)
+        if deliveries or dropped:
+            self.prices.save()
+        for route in {*dropped, *self._wanted_again()}:
+            feed.refusals.asking_again(route)
+            self._links.replay(*route)
+        news = self.prices.give_up() or news or bool(deliveries or dropped)
+        return self.follower.look(feed.verifier.state, self._clock.now(), news=news)
+
+    def _wanted_again(self) -> list[Route]:
+        """What a wrong clock made us refuse, and what we have reason to think was lost."""
+        state, now, steady = self._announcements.verifier.state, self._clock.now(), time.monotonic()
+        stepped, doubt = self._steps.has_stepped(now, steady), find_doubt(state, now)
+        topics = []
+        if self._changes_asked.is_due(doubt is not None, steady):
+            topics += [self._confirmations, self._topics[Update.CHANGES]]
+        size = state.confirmation.full_bytes if isinstance(state.confirmation, Confirmation) else 0
+        if self._full_asked.is_due(doubt is not None and doubt.lacks_full, steady, size):
+            topics.append(self._topics[Update.FULL])
+        refused = self._announcements.refusals.by_the_clock() if stepped else []
+        return [*refused, *((self._home.name, topic) for topic in topics)]
+
+    def _wait_for_announcements(self) -> None:
+        self.verify_announcements()
         if not self.stopping.is_set():
             self._announcement_inbox.arrival.wait()
 
-    def _verify_prices(self) -> None:
-        deliveries, _ = self._price_inbox.take()
-        market = self._announcements.verifier.market
-        for delivery in deliveries:
-            self._hand(delivery, lambda each: self.prices.take(each, market))
-        if deliveries:
-            self.prices.save()
-        due = self._look(news=self.prices.give_up() or bool(deliveries))
-        seconds = (due - to_micros(self._clock.now())) / 1e6
+    def _wait_for_prices(self) -> None:
+        seconds = (self.verify_prices() - to_micros(self._clock.now())) / 1e6
         self._price_inbox.arrival.wait(min(max(seconds, 0.001), _GLANCE_SECONDS))
 
     def _hand(self, delivery: Delivery, take: Callable[[Delivery], None]) -> None:
@@ -165,8 +218,3 @@ class Listener:
             log.exception("A message on %s could not be read.", delivery.topic)
             error = EcoGridError(f"The message could not be read ({type(fault).__name__}).")
             self._events.put(MessageRefused(self._clock.now(), delivery.topic, error))
-
-    def _look(self, *, news: bool) -> int:
-        index, expires = self._announcements.verifier.in_force
-        assert index is not None
-        return self.follower.look(index, expires, self._clock.now(), news=news)

@@ -4,22 +4,23 @@ import threading
 import time
 from collections.abc import Callable, Collection, Iterable
 
-from ecogrid.client.events import Event, LinkLost, MessageRefused, StateNotSaved
+from ecogrid.client.events import Event, LinkLost, StateNotSaved
 from ecogrid.client.listening.brokers import Broker, Brokers
 from ecogrid.client.listening.inbox import Delivery
 from ecogrid.client.listening.links import Links
+from ecogrid.client.listening.refusals import Refusals, Route
 from ecogrid.client.price_book import Channel, PriceBook
 from ecogrid.client.state import OUTLIVED, Record, StateDirectory, StateError
+from ecogrid.client.verifier import Verifier
 from ecogrid.clock import Clock
 from ecogrid.errors import InputError
+from ecogrid.model.messages import PriceMessage
 from ecogrid.model.streams import PriceKind, Stream
 from ecogrid.transport.topics import check_topic
-from ecogrid.wire.errors import VerificationError
-from ecogrid.wire.price_messages import read_prices
-from ecogrid.wire.trust import Trust
+from ecogrid.wire.certificates import Chain
+from ecogrid.wire.errors import UntrustedSignerError, VerificationError
+from ecogrid.wire.price_messages import read_signed_prices
 
-_Route = tuple[str, str]
-"""A broker's name and a topic."""
 _FILE = "prices"
 
 
@@ -28,9 +29,10 @@ class PriceFeed:
 
     def __init__(
         self,
-        trust: Trust,
+        verifier: Verifier,
         brokers: Brokers,
         links: Links,
+        refusals: Refusals,
         *,
         legacy: bool,
         clock: Clock,
@@ -40,12 +42,14 @@ class PriceFeed:
     ) -> None:
         """`reserved` are the membership topics, which share the first broker's link."""
         self.book = PriceBook()
-        self._trust, self._legacy, self._clock = trust, legacy, clock
+        self._verifier, self._legacy, self._clock = verifier, legacy, clock
+        self._trust, self._refusals = verifier.trust, refusals
+        self._signers: dict[Channel, Chain] = {}
         self._brokers, self._links, self._reserved = brokers, links, reserved
         self._grace = grace
         self._on_event = on_event
         self._streams: dict[str, Stream] = {}
-        self._routes: dict[_Route, set[Channel]] = {}
+        self._routes: dict[Route, set[Channel]] = {}
         self._awaited: dict[Channel, tuple[str, float]] = {}
         self._changed = threading.Condition()
         self._state: StateDirectory | None = None
@@ -53,7 +57,7 @@ class PriceFeed:
         self._unsaved = False
 
     def resume(self, state: StateDirectory) -> None:
-        self._state, now = state, self._clock.now()
+        self._state, self._trust = state, self._verifier.trust
         for record in state.read(_FILE):
             kind, _, stream_id = record.subject.partition(" ")
             try:
@@ -61,8 +65,10 @@ class PriceFeed:
                 self._records[channel] = record
                 self.book.raise_floor(channel, record.sequence)
                 if record.payload:
-                    message = read_prices(record.payload, self._trust, now, legacy=self._legacy)
-                    self.book.accept(message, record.market, [channel], now)
+                    self._accept(record.payload, record.market, [channel])
+            except UntrustedSignerError as error:
+                if error.revoked:
+                    self._forget(channel)
             except OUTLIVED:
                 continue
             except (VerificationError, ValueError) as error:
@@ -73,7 +79,7 @@ class PriceFeed:
         wanted = {stream.id: stream for stream in streams}
         if wanted == self._streams:
             return
-        routes: dict[_Route, set[Channel]] = {}
+        routes: dict[Route, set[Channel]] = {}
         for stream in wanted.values():
             try:
                 self._subscribe(stream, routes)
@@ -86,22 +92,34 @@ class PriceFeed:
         self._routes, self._streams = routes, wanted
         self.book.keep_only(wanted)
 
-    def take(self, delivery: Delivery, market: str | None) -> None:
+    def take(self, delivery: Delivery) -> None:
         carried = self._routes.get((delivery.broker, delivery.topic))
         if not carried:
             return
-        now = self._clock.now()
         try:
-            message = read_prices(delivery.payload, self._trust, now, legacy=self._legacy)
-            if self.book.accept(message, market, carried, now) and self._state:
+            message = self._accept(delivery.payload, self._verifier.market, carried)
+        except VerificationError as error:
+            self._refusals.refuse(delivery, error)
+        else:
+            self._refusals.accept(delivery)
+            if message and self._state:
                 stamp, subject = message.stamp, f"{message.kind} {message.stream_id}"
                 record = Record(stamp.market, stamp.sequence, None, subject, delivery.payload)
                 self._records[message.stream_id, message.kind] = record
                 self._unsaved = True
-        except VerificationError as error:
-            # Its traceback would keep the message alive for as long as the event.
-            self._on_event(MessageRefused(now, delivery.topic, type(error)(*error.args)))
         self._stop_awaiting(carried)
+
+    def drop_revoked(self) -> list[Route]:
+        """Forget what signers said that have been revoked since. Returns where to ask anew."""
+        if self._trust is self._verifier.trust:
+            return []
+        self._trust = self._verifier.trust
+        # Who set a floor of an earlier run is not known, so it goes too.
+        dropped = {channel for channel in self._records if channel not in self._signers}
+        dropped |= {c for c, chain in self._signers.items() if self._trust.revokes(chain)}
+        for channel in dropped:
+            self._forget(channel)
+        return [route for route, carried in self._routes.items() if carried & dropped]
 
     def save(self) -> None:
         """Write what is new. What cannot be written is tried again the next time."""
@@ -148,7 +166,23 @@ class PriceFeed:
         self._stop_awaiting(hopeless)
         return bool(hopeless)
 
-    def _subscribe(self, stream: Stream, routes: dict[_Route, set[Channel]]) -> None:
+    def _accept(
+        self, payload: bytes, market: str | None, carried: Collection[Channel]
+    ) -> PriceMessage | None:
+        """The message, unless it is a repeat."""
+        now = self._clock.now()
+        message, chain = read_signed_prices(payload, self._trust, now, legacy=self._legacy)
+        new = self.book.accept(message, market, carried, now)
+        self._signers[message.stream_id, message.kind] = chain
+        self._verifier.heard_prices(message.stamp)
+        return message if new else None
+
+    def _forget(self, channel: Channel) -> None:
+        self.book.forget(channel)
+        self._signers.pop(channel, None)
+        self._unsaved |= self._records.pop(channel, None) is not None
+
+    def _subscribe(self, stream: Stream, routes: dict[Route, set[Channel]]) -> None:
         broker = self._brokers.find(stream.broker_url)
         for kind in PriceKind:
             self._check_topic(broker, stream.topic(kind))

@@ -52,13 +52,16 @@ class Startup:
 
     def _refused_changes(self) -> VerificationError | None:
         """Expired changes are those of an earlier full, and hide nothing."""
-        error = self._feed.refusals.get(self._topics[Update.CHANGES])
+        error = self._refusal(Update.CHANGES)
         return None if isinstance(error, ExpiredError) else error
+
+    def _refusal(self, update: Update) -> VerificationError | None:
+        return self._feed.refusals.on((self._home.name, self._topics[update]))
 
     def _cause(self, link: LinkState | None) -> EcoGridError:
         feed, broker, waited = self._feed, self._home.name, f"within {self._timeout:g} s"
         for update in Update:
-            if error := feed.refusals.get(self._topics[update]):
+            if error := self._refusal(update):
                 return type(error)(f"The {update} announcement at {broker} was refused. {error}")
         if link is None:
             return BrokerError(f"The broker at {broker} did not answer {waited}. Check the URL.")
@@ -77,4 +80,5 @@ class Startup:
         return MembershipUnknownError(
             f"The broker at {broker} sent no announcement on {self._topics[Update.FULL]} {waited}. "
             "Check that the market is running, the topic prefix, and that this login may read it."
+            + ("" if feed.verifier.party is None else " The party must have a portfolio.")
         )

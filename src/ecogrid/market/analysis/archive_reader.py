@@ -1,42 +1,50 @@
 """Verifies an archived message again, as at the time of its issue, and checks its row."""
 
+from collections.abc import Collection
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, LargeBinary, bindparam, cast, select
+from sqlalchemy import Connection, select
 
+from ecogrid.market import archive
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.store import tables
 from ecogrid.model.messages import Announcement, PriceMessage
 from ecogrid.model.streams import Update
 from ecogrid.model.times import from_micros, to_micros
 from ecogrid.wire.announcements import read_announcement
-from ecogrid.wire.errors import UntrustedSignerError, VerificationError
-from ecogrid.wire.price_messages import read_prices
+from ecogrid.wire.certificates import Chain
+from ecogrid.wire.errors import VerificationError
+from ecogrid.wire.price_messages import read_signed_prices
 from ecogrid.wire.trust import Trust
 
 STORED_MESSAGES = tables.as_stored(tables.messages)
 MESSAGES = STORED_MESSAGES.c
 ROWS = select(*(column for column in MESSAGES if column.name != "body"))
 ANNOUNCEMENTS = [str(update) for update in Update]
-# Editing a body with SQLite's text functions turns it into text.
-_BODY = select(cast(MESSAGES.body, LargeBinary)).where(MESSAGES.sequence == bindparam("sequence"))
 
 
 class ArchiveReader:
-    """`trust` knows of no revocation, and `current_trust` of all there have been since."""
+    """A revoked signer's messages are read, and noted. `serials` are those of such signers."""
 
     def __init__(
-        self, db: Connection, catalogue: Catalogue, market: str, trust: Trust, current_trust: Trust
+        self,
+        db: Connection,
+        catalogue: Catalogue,
+        market: str,
+        trust: Trust,
+        serials: Collection[int],
     ) -> None:
         self._db, self._market = db, market
-        self._trust, self._current_trust = trust, current_trust
+        self.trust, self._serials = trust, serials
         self.stream_keys = {stream.announced.id: stream.key for stream in catalogue}
         self.revoked: set[int] = set()
         """The sequences of the messages read so far whose signer has been revoked."""
+        self.chain: Chain = ()
+        """Who signed the message that was read last."""
 
     def body(self, sequence: int) -> bytes:
-        return bytes(self._db.execute(_BODY, {"sequence": sequence}).scalar_one())
+        return archive.body(self._db, sequence)
 
     def read(self, row: Any) -> Announcement | PriceMessage:
         """The message of one of `ROWS`, or a `VerificationError` that says what is wrong."""
@@ -45,10 +53,8 @@ class ArchiveReader:
             issued = from_micros(row.issued)
         except OverflowError:
             raise VerificationError("Its row has an impossible time of issue.") from None
-        try:
-            message = _verified(row.kind, body, self._current_trust, issued)
-        except UntrustedSignerError:
-            message = _verified(row.kind, body, self._trust, issued)
+        message, self.chain = _verified(row.kind, body, self.trust, issued)
+        if any(certificate.serial_number in self._serials for certificate in self.chain):
             self.revoked.add(row.sequence)
         if (stamp := message.stamp) is None or stamp.market != self._market:
             raise VerificationError("It is not from this market.")
@@ -68,8 +74,11 @@ class ArchiveReader:
         return message
 
 
-def _verified(kind: str, body: bytes, trust: Trust, at: datetime) -> Announcement | PriceMessage:
+def _verified(
+    kind: str, body: bytes, trust: Trust, at: datetime
+) -> tuple[Announcement | PriceMessage, Chain]:
     # Legacy, because the market may have been set to sign with SHA-1 at the time.
     if kind in ANNOUNCEMENTS:
-        return read_announcement(body, trust, at, legacy=True)
-    return read_prices(body, trust, at, legacy=True)
+        announcement = read_announcement(body, trust, at, legacy=True)
+        return announcement, announcement.chain
+    return read_signed_prices(body, trust, at, legacy=True)

@@ -14,7 +14,9 @@ from ecogrid.market.analysis.membership_audit import MembershipAudit
 from ecogrid.market.analysis.price_audit import PriceAudit
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
+from ecogrid.market.gaps import Cause, read_gaps
 from ecogrid.market.issuing.intervals import KEPT_AFTER_END, count_moves
+from ecogrid.market.keys import Keys
 from ecogrid.market.store import tables
 from ecogrid.model.messages import Announcement, PriceMessage
 from ecogrid.model.streams import PriceKind, Update
@@ -49,11 +51,15 @@ def run_audit(
 def open_archive(
     db: Connection, context: Context, catalogue: Catalogue, trust: Path | None = None
 ) -> ArchiveReader:
-    """With `trust`, nothing in the market's directory decides who may have signed."""
-    crl = context.directory.crl if trust is None and context.directory.crl.exists() else None
-    anchors = trust or context.directory.trust
-    trusts = Trust.from_file(anchors), Trust.from_file(anchors, crl=crl)
-    return ArchiveReader(db, catalogue, context.settings.market.id, *trusts)
+    """With `trust`, nothing in the market's directory decides who may have signed.
+
+    Without, the former signers count too, since their CA may have left trust.pem.
+    """
+    keys, market = Keys(context), context.settings.market.id
+    if trust is not None:
+        return ArchiveReader(db, catalogue, market, Trust.from_file(trust), ())
+    own = Trust.from_file(context.directory.trust).pinning(keys.former_signers())
+    return ArchiveReader(db, catalogue, market, own, keys.ever_revoked(db))
 
 
 class _Audit:
@@ -73,6 +79,7 @@ class _Audit:
         self._members = MembershipAudit(db, catalogue, report)
         retention = timedelta(days=context.settings.store.retention_days)
         self._cutoff = to_micros(context.clock.now() - retention)
+        self._gaps = read_gaps(db, context)
         self._rows = ROWS.where(MESSAGES.issued >= start, MESSAGES.issued < end)
 
     def run(self, progress: Progress | None) -> None:
@@ -121,7 +128,7 @@ class _Audit:
             self._members.compare_changes(row, message.members, base.change if base else None)
 
     def _check_newest(self) -> None:
-        """A sequence is at least its time of issue in milliseconds."""
+        """A sequence is about its time of issue in milliseconds."""
         last = self._db.execute(select(tables.market.c.last_sequence)).scalar_one()
         newest = self._db.scalar(select(func.max(MESSAGES.sequence)))
         if newest != last and last * 1000 >= self._cutoff:
@@ -130,6 +137,10 @@ class _Audit:
     def _limits(self, total: int) -> Iterator[str]:
         if not total:
             yield "The archive has no message of that time, so nothing was checked by a signature."
+        for gap in self._gaps:
+            during = to_micros(gap.start) < self._end and to_micros(gap.until) >= self._start
+            if during and gap.cause is not Cause.STOP:
+                yield str(gap)
         if revoked := self._reader.revoked:
             yield (
                 f"Messages {min(revoked)} to {max(revoked)} ({len(revoked):,}) were signed with a "

@@ -12,12 +12,15 @@ from sqlalchemy import Connection, Select, func, select
 from ecogrid.errors import InputError
 from ecogrid.market.analysis import exposures
 from ecogrid.market.analysis.exposures import FINALS, Exposures, delivery, finals_during
+from ecogrid.market.analysis.slot_grid import slots_during
 from ecogrid.market.analysis.table_files import Batch, Cells, Column, write_table
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
 from ecogrid.market.experiments.records import Experiment, read_experiments, read_participants
 from ecogrid.market.experiments.registry import find_experiment
+from ecogrid.market.gaps import read_gaps
 from ecogrid.market.households.assigning import Numbers, listed
+from ecogrid.market.signer_lapses import refused_prices
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import batches
 from ecogrid.model.membership import install_number
@@ -115,12 +118,14 @@ class Export:
             )
             names = {stream.key: stream.name for stream in wanted}
             query = finals_during(names, scope.start or 0, scope.end)
+            refused = refused_prices(db)
             found = _streamed(db, query.order_by(FINALS.stream, FINALS.start))
             money = self._context.settings.market.currency, "MWh"
             rows = (
                 (
                     *(names[stream], since, until, value, *money, layer),
-                    *(delivery(since, until, delivered), issued, delivered, sequence),
+                    "refused" if sequence in refused else delivery(since, until, delivered),
+                    *(issued, delivered, sequence),
                 )
                 for stream, since, until, value, layer, sequence, issued, delivered in found
             )
@@ -172,22 +177,23 @@ class Export:
         end = min(scope.end, to_micros(self._context.clock.now()) + 1)
         if start is None or start >= end:
             return
-        starts = range(start - start % slot, end, slot)
-        exposed = Exposures(db, self._context.settings, starts[0], end, scope.households)
+        slots = slots_during(db, [stream.key for stream in scope.catalogue], start, end, slot)
+        settings, gaps = self._context.settings, read_gaps(db, self._context)
+        exposed = Exposures(db, settings, slots[0][0], end, scope.households, gaps)
         everyone = exposed.households.tolist() if scope.households is None else scope.households
         groups = [*batches(sorted(everyone), _SLOT_ROWS_AT_ONCE)]
         at_once = max(1, min(_SLOTS_AT_ONCE, _SLOT_ROWS_AT_ONCE // max(len(everyone), 1)))
-        for first in range(0, len(starts), at_once):
-            block = starts[first : first + at_once]
+        for first in range(0, len(slots), at_once):
+            block = slots[first : first + at_once]
             for group in groups:
                 when, who = np.divmod(np.arange(len(block) * len(group)), len(group))
                 yield [
                     Cells([(household,) for household in group], who),
-                    Cells([(since, since + slot) for since in block], when),
-                    *exposed.at(np.array(group)[who], np.array(block)[when]),
+                    Cells(block, when),
+                    *exposed.at(np.array(group)[who], np.array(block)[when, 0]),
                 ]
             if progress:
-                progress(first + len(block), len(starts))
+                progress(first + len(block), len(slots))
 
     def _scope(
         self,

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from sqlalchemy import Connection, Select, select
+from sqlalchemy import Connection, Select, func, select
 
 from ecogrid.market.analysis.table_files import Cells, Column
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.experiments.records import read_experiments, read_participants, steps
+from ecogrid.market.gaps import Cause, Gap, recorded_gaps
 from ecogrid.market.settings import Settings
+from ecogrid.market.signer_lapses import refused_prices
 from ecogrid.market.store import tables
 from ecogrid.model.times import FOREVER, MICROSECOND, from_micros, to_micros
 
@@ -32,7 +34,9 @@ COLUMNS = (
 LONGEST_SLOT = timedelta(hours=1) // MICROSECOND
 
 _Integers = NDArray[np.int64]
-_UNPRICED = [(None, None, None, None, "never_sent"), (None, None, None, None, "no_stream")]
+_WITHOUT_PRICE = ("never_sent", "no_stream", "unrecorded", "ambiguous")
+_UNPRICED = [(None, None, None, None, status) for status in _WITHOUT_PRICE]
+_NO_STREAM, _UNRECORDED, _AMBIGUOUS = range(1, 4)
 
 STORED_FINALS = tables.as_stored(tables.final_prices)
 FINALS = STORED_FINALS.c
@@ -65,7 +69,16 @@ class Exposures:
         start: int,
         end: int,
         households: Collection[int] | None = None,
+        gaps: Sequence[Gap] | None = None,
     ) -> None:
+        """`gaps` are by default the recorded ones, and so lack one that is still open."""
+        self._gaps = [
+            gap
+            for gap in (recorded_gaps(db) if gaps is None else gaps)
+            if to_micros(gap.start) < end and to_micros(gap.until) > start
+        ]
+        self._refused = refused_prices(db)
+        self._moved_again: dict[Gap, _Intervals] = {}
         self._db, self._currency = db, settings.market.currency
         catalogue, spans = Catalogue(db, settings), tables.memberships.c
         self._keys = [stream.key for stream in catalogue]
@@ -112,19 +125,40 @@ class Exposures:
         query = finals_during(self._keys, int(times.min()), int(times.max()) + 1)
         finals = self._db.execute(query).all()
         priced = _Intervals((*row[:3], n) for n, row in enumerate(finals, len(_UNPRICED)))
+        price = np.where(stream == 0, _NO_STREAM, priced.find(stream, times))
+        for gap in self._gaps:
+            if gap.cause is Cause.RESTORE:
+                price[(times > to_micros(gap.start)) & (times < to_micros(gap.until))] = _UNRECORDED
+            elif gap.cause is Cause.CLOCK:
+                price[self._told_twice(gap, finals, numbers, times)] = _AMBIGUOUS
         return [
             Cells(self._names, stream),
             Cells(self._phases, phase),
             Cells([(None,), (False,), (True,)], as_designed),
-            Cells(
-                [*_UNPRICED, *map(self._price, finals)],
-                np.where(stream == 0, 1, priced.find(stream, times)),
-            ),
+            Cells([*_UNPRICED, *map(self._price, finals)], price),
         ]
 
+    def _told_twice(
+        self, gap: Gap, finals: Sequence[Any], households: _Integers, times: _Integers
+    ) -> NDArray[np.bool_]:
+        """Where a slot had passed before the clock went back, and a later move covers it."""
+        passed = np.zeros(len(times), np.bool_)
+        for start, end in {(f.start, f.until) for f in finals if f.sequence <= gap.sequence}:
+            if end > to_micros(gap.start):
+                passed |= (times >= start) & (times < end)
+        if not passed.any():
+            return passed
+        if gap not in self._moved_again:
+            moves, until = tables.moves.c, to_micros(gap.until)
+            query = select(moves.household, func.min(moves.start)).group_by(moves.household)
+            rows = self._db.execute(query.where(moves.change > gap.change, moves.start < until))
+            self._moved_again[gap] = _Intervals((number, since, until, 1) for number, since in rows)
+        return passed & (self._moved_again[gap].find(households, times) > 0)
+
     def _price(self, final: Any) -> tuple[Any, ...]:
-        status = delivery(final.start, final.until, final.delivered)
-        if status == "unconfirmed":
+        refused = final.sequence in self._refused
+        status = "refused" if refused else delivery(final.start, final.until, final.delivered)
+        if status in ("refused", "unconfirmed"):
             return None, None, None, None, status
         return final.value, self._currency, "MWh", final.layer, status
 

@@ -38,12 +38,16 @@ class PriceAudit:
         near = {"stream": row.stream, "after": row.issued - LONGEST_SLOT, "before": row.expires}
         finals = self._db.execute(_NEAR, near).all()
         signed = [(to_micros(p.start), to_micros(p.end), p) for p in message.prices]
-        for start, _, price in signed:
+        for start, end, price in signed:
             final = next((f for f in finals if f.start <= start < f.until), None)
             if final is None:
                 self._differs(row.stream, start, "has no row", row.sequence, price)
             elif not _agrees(final, price):
                 self._differs(row.stream, start, _stored(final), row.sequence, price)
+            # A slot of another length may span further final prices.
+            for other in finals:
+                if start < other.start < end and not _agrees(other, price):
+                    self._differs(row.stream, other.start, _stored(other), row.sequence, price)
         for final in finals:
             if final.sequence != row.sequence:
                 continue

@@ -8,8 +8,11 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection
+from cryptography import x509
+from cryptography.hazmat.primitives.serialization import Encoding
+from sqlalchemy import ColumnElement, Connection, func, select
 
+from ecogrid.client.ordering import MOST_AHEAD
 from ecogrid.client.verifier import Verifier
 from ecogrid.clock import SimulatedClock
 from ecogrid.errors import InputError
@@ -17,13 +20,16 @@ from ecogrid.market.analysis.archive_reader import MESSAGES, ROWS, ArchiveReader
 from ecogrid.market.analysis.audit import open_archive
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
+from ecogrid.market.gaps import Cause, read_gaps
 from ecogrid.market.households.timelines import read_timelines, stream_at
+from ecogrid.market.leader_lock import leader_lock
 from ecogrid.model.messages import PriceMessage
 from ecogrid.model.prices import Price, format_value, price_at
-from ecogrid.model.streams import PriceKind, Update
-from ecogrid.model.times import format_utc, to_micros
+from ecogrid.model.streams import PriceKind, Stream, Update
+from ecogrid.model.times import FOREVER, format_utc, from_micros, to_micros
+from ecogrid.wire.certificates import Chain
 from ecogrid.wire.compression import inflate
-from ecogrid.wire.errors import VerificationError
+from ecogrid.wire.errors import UntrustedSignerError, VerificationError
 from ecogrid.wire.trust import Trust
 
 
@@ -55,47 +61,105 @@ def write_proof(context: Context, household: int, at: datetime, out: Path) -> Pr
         raise InputError(f"{format_utc(at)} is in the future, so nothing has been told yet.")
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise InputError(f"{out} exists already. Name a new directory for the proof.")
+    serving = leader_lock(context).taken()
     with context.store.read() as db:
         catalogue = Catalogue(db, context.settings)
         archive = open_archive(db, context, catalogue)
-        rows = _announcements(db, at, context.settings.store.retention_days)
-        trust = Trust.from_file(context.directory.trust)
-        verifier = Verifier(trust, legacy=True, clock=SimulatedClock(at), households=[household])
-        for row in rows:
-            _checked(archive, row)
-            verifier.apply(archive.body(row.sequence))
-        stream, price = verifier.resolve(household), None
-        key = archive.stream_keys.get(stream.id) if stream else None
-        for kind in PriceKind if stream else ():
-            if row := _in_force(db, kind, at, MESSAGES.stream == key):
-                rows.append(row)
-                message = _checked(archive, row)
-                if kind is PriceKind.RTM and isinstance(message, PriceMessage):
-                    price = price_at(message.prices, at)
-        stored = stream_at(read_timelines(db, [household]).get(household, []), to_micros(at))
+        first, *later = _passes(db, at)
+        told = _told(db, archive, household, at, first)
+        if told is None:
+            raise InputError(
+                f"The archive has no announcement that was in force at {format_utc(at)}. Either "
+                "none had been issued, or it is past retention_days "
+                f"({context.settings.store.retention_days}): try a backup."
+            )
+        rows, stream = told.rows, told.stream
         notes = [*_doubts(rows, at, archive)]
-        if stored != key:
+        for other in filter(None, (_told(db, archive, household, at, each) for each in later)):
+            notes.append(
+                "The market's clock was set back over this instant. By its other messages for it, "
+                f"the household followed {other.stream.name if other.stream else 'no stream'}."
+            )
+        stored = stream_at(read_timelines(db, [household]).get(household, []), to_micros(at))
+        if stored != (archive.stream_keys.get(stream.id) if stream else None):
             name = "no stream" if stored is None else catalogue[stored].name
             notes.append(f"The store has it on {name} then, which had not been announced.")
+        notes += _silences(db, context, at, serving)
+        trust = context.directory.trust.read_bytes()
+        if pins := _outside_trust(context, told.chains):
+            trust += b"".join(b"\n" + pin.public_bytes(Encoding.PEM) for pin in pins)
+            notes.append("The market has changed its CA since, so trust.pem names the signer too.")
         files = {
             f"{number}-{row.kind}.xml": inflate(archive.body(row.sequence))
             for number, row in enumerate(rows, 1)
         }
     paths = tuple(out / name for name in files)
-    proof = Proof(household, at, stream.name if stream else None, price, paths, tuple(notes))
+    proof = Proof(household, at, stream.name if stream else None, told.price, paths, tuple(notes))
     files["README.txt"] = _instructions(proof, context.settings.announcements.sha1).encode()
-    _write_directory(out, files | {"trust.pem": context.directory.trust.read_bytes()})
+    _write_directory(out, files | {"trust.pem": trust})
     return proof
 
 
-def _announcements(db: Connection, at: datetime, retention_days: int) -> list[Any]:
-    if (full := _in_force(db, Update.FULL, at)) is None:
-        raise InputError(
-            f"The archive has no announcement that was in force at {format_utc(at)}. Either none "
-            f"had been issued, or it is past retention_days ({retention_days}): try a backup."
-        )
-    changes = _in_force(db, Update.CHANGES, at, MESSAGES.base == full.sequence)
-    return [full, changes] if changes else [full]
+@dataclass(frozen=True, slots=True)
+class _Told:
+    rows: list[Any]
+    chains: dict[Chain, datetime]
+    """Who signed them, each with a time at which it did."""
+    stream: Stream | None
+    price: Price | None
+
+
+def _told(
+    db: Connection, archive: ArchiveReader, household: int, at: datetime, before: int
+) -> _Told | None:
+    """By the messages with a sequence below `before`."""
+    earlier = MESSAGES.sequence < before
+    if (full := _in_force(db, Update.FULL, at, earlier)) is None:
+        return None
+    changes = _in_force(db, Update.CHANGES, at, earlier, MESSAGES.base == full.sequence)
+    rows, chains = [full, changes] if changes else [full], {}
+    # As readers did: each is verified as it comes, and holds even if its signer then expires.
+    clock = SimulatedClock(at)
+    verifier = Verifier(archive.trust, legacy=True, clock=clock, households=[household])
+    for row in rows:
+        _checked(archive, row)
+        clock.set(from_micros(row.issued))
+        chains[archive.chain] = clock.now()
+        verifier.apply(archive.body(row.sequence))
+    stream, price = verifier.resolve(household, at), None
+    key = archive.stream_keys.get(stream.id) if stream else None
+    for kind in PriceKind if stream else ():
+        if row := _in_force(db, kind, at, earlier, MESSAGES.stream == key):
+            rows.append(row)
+            message = _checked(archive, row)
+            chains[archive.chain] = from_micros(row.issued)
+            if kind is PriceKind.RTM and isinstance(message, PriceMessage):
+                price = price_at(message.prices, at)
+    return _Told(rows, chains, stream, price)
+
+
+def _passes(db: Connection, at: datetime) -> list[int]:
+    """For each time that the clock passed the instant, the sequence with which it had gone on.
+
+    There is more than one if the clock was set back. The proof is of the first, so that it never
+    changes. But one that leapt over the instant yields to one that had prices for it.
+    """
+    instant, farthest = to_micros(at), to_micros(at + MOST_AHEAD)
+    first = select(MESSAGES.sequence).order_by(MESSAGES.sequence).limit(1)
+    live = MESSAGES.issued <= instant, MESSAGES.expires > instant
+    beyond = MESSAGES.issued > instant, MESSAGES.issued <= farthest
+    oldest, newest = db.execute(
+        select(func.min(MESSAGES.sequence), func.max(MESSAGES.sequence)).where(*live)
+    ).one()
+    priced: list[int] = []
+    unpriced: list[int] = []
+    while oldest is not None:
+        end = db.scalar(first.where(MESSAGES.sequence > oldest, *beyond)) or FOREVER
+        within = MESSAGES.sequence >= oldest, MESSAGES.sequence < end
+        has_prices = db.scalar(first.where(MESSAGES.kind == str(PriceKind.RTM), *within, *live))
+        (priced if has_prices else unpriced).append(end)
+        oldest = db.scalar(first.where(MESSAGES.sequence > end, *live)) if end < newest else None
+    return [*priced, *unpriced] or [FOREVER]
 
 
 def _in_force(db: Connection, kind: str, at: datetime, *where: ColumnElement[bool]) -> Any:
@@ -105,6 +169,32 @@ def _in_force(db: Connection, kind: str, at: datetime, *where: ColumnElement[boo
     newest = live.where(MESSAGES.issued <= instant).order_by(MESSAGES.sequence.desc()).limit(1)
     delivered = db.execute(newest.where(MESSAGES.delivered <= instant)).first()
     return delivered or db.execute(newest).first()
+
+
+def _silences(db: Connection, context: Context, at: datetime, serving: bool) -> list[str]:
+    """A restore loses what was sent after the backup, and then the record is silent on it."""
+    gaps = [gap for gap in read_gaps(db, context, serving=serving) if gap.cause is not Cause.CLOCK]
+    if named := [str(gap) for gap in gaps if gap.start < at <= gap.until]:
+        return named
+    # A market that serves has an `rtm` in force at every instant, be it an empty one.
+    rtm = select(MESSAGES.sequence).where(MESSAGES.kind == str(PriceKind.RTM)).limit(1)
+    before = rtm.where(MESSAGES.issued <= to_micros(at))
+    if db.scalar(before) and not db.scalar(before.where(MESSAGES.expires > to_micros(at))):
+        return [
+            "The archive has no prices of that time: the market was stopped, or was restored from "
+            "a backup. If restored, the household may have been told more."
+        ]
+    return []
+
+
+def _outside_trust(context: Context, chains: dict[Chain, datetime]) -> list[x509.Certificate]:
+    trust, outside = Trust.from_file(context.directory.trust), []
+    for chain, signed in chains.items():
+        try:
+            trust.check(chain[0], chain, signed)
+        except UntrustedSignerError:
+            outside.append(chain[0])
+    return outside
 
 
 def _checked(archive: ArchiveReader, row: Any) -> object:

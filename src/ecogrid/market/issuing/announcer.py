@@ -7,12 +7,14 @@ from sqlalchemy import Connection
 
 from ecogrid.errors import InputError
 from ecogrid.market import archive, log
+from ecogrid.market.archive import Archived
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
 from ecogrid.market.issuing import intervals
 from ecogrid.market.issuing.outbox import Batch, Outbox, Outgoing, Receipt
 from ecogrid.market.keys import Keys
 from ecogrid.model.members import Members
+from ecogrid.model.messages import Stamp
 from ecogrid.model.streams import Update, membership_topic
 from ecogrid.wire.announcements import Draft
 
@@ -68,6 +70,7 @@ class Announcer:
         The drafting is the slow part, and holds no lock. Because every `full` has its `changes`,
         a late subscriber knows when it has heard everything.
         """
+        self._keys.accepted_signer()  # Before the slow part.
         drafts = 0
         while True:
             with self._context.store.read() as db:
@@ -80,8 +83,8 @@ class Announcer:
             with self._outbox.batch() as batch:
                 if drafts < _DRAFTS and self._too_many_moves(batch.db, change):
                     continue
-                stamp = batch.stamp(batch.now + self._expiry)
-                body = draft.sign(stamp, self._keys.signer())
+                stamp = self._stamp(batch)
+                body = draft.sign(stamp, self._keys.accepted_signer())
                 batch.store(stamp, Update.FULL, body, change=change, streams_digest=digest)
                 self._add_changes(batch, stamp.sequence, change)
             self._started.set()
@@ -118,12 +121,33 @@ class Announcer:
         self._handed_over.update(found)
         return outgoing
 
+    def take_back(self) -> None:
+        """What `unsent` returned was not sent after all."""
+        self._handed_over.clear()
+
+    @property
+    def handed_over(self) -> int | None:
+        """The sequence of the last `changes` that `unsent` returned."""
+        return self._handed_over.get(Update.CHANGES)
+
+    def current(self, db: Connection) -> tuple[Archived, Archived] | None:
+        """The `full` and `changes` that were handed over, if they say all that the store does."""
+        full, changes = (archive.latest(db, update) for update in Update)
+        if full is None or changes is None or changes.sequence != self.handed_over:
+            return None
+        moved = intervals.count_moves(db, changes.change or 0, 1)
+        return None if moved or full.streams_digest != self._current_digest(db) else (full, changes)
+
+    def _stamp(self, batch: Batch, base: int | None = None) -> Stamp:
+        slot_seconds = self._context.settings.market.slot_seconds
+        return batch.stamp(batch.now + self._expiry, base, slot_seconds)
+
     def _add_changes(self, batch: Batch, base: int, base_change: int) -> bytes:
         settings = self._context.settings
         catalogue = Catalogue(batch.db, settings)
         members = intervals.changed_members(batch.db, settings, catalogue, batch.now, base_change)
-        stamp = batch.stamp(batch.now + self._expiry, base)
-        body = self._draft(Update.CHANGES, members).sign(stamp, self._keys.signer())
+        stamp = self._stamp(batch, base)
+        body = self._draft(Update.CHANGES, members).sign(stamp, self._keys.accepted_signer())
         batch.store(stamp, Update.CHANGES, body, change=log.last_change(batch.db))
         return body
 

@@ -5,17 +5,20 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from sqlalchemy import Connection, bindparam, delete, insert, select, update
+from sqlalchemy import Connection, bindparam, insert, select, update
 
+from ecogrid.market import archive
 from ecogrid.market.context import Context
 from ecogrid.market.errors import FencedError
+from ecogrid.market.gaps import STEP_BACK, Cause, gap_after, record_gap
 from ecogrid.market.store import tables
 from ecogrid.model.messages import Stamp
 from ecogrid.model.streams import PriceKind, Update
 from ecogrid.model.times import floor_time, to_micros
 
 _MILLISECOND = timedelta(milliseconds=1)
-_PRUNED_AT_ONCE = 2000
+_LEAP = timedelta(hours=2)
+"""A running market issues something in every slot, and no slot lasts more than half of this."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,17 +45,20 @@ class Outgoing:
 class Batch:
     """The messages of one transaction."""
 
-    def __init__(self, db: Connection, market: str, now: datetime, last_sequence: int) -> None:
+    def __init__(
+        self, db: Connection, market: str, now: datetime, last_sequence: int, least: int
+    ) -> None:
         self.db = db
         self.now = now
         self.last_sequence = last_sequence
         self.rows: list[dict[str, object]] = []
-        self._market = market
+        self._market, self._least = market, least
 
-    def stamp(self, expires: datetime, base: int | None = None) -> Stamp:
-        # Never below the time, so that it goes on rising after a restore from backup.
-        self.last_sequence = max(self.last_sequence + 1, to_micros(self.now) // 1000)
-        return Stamp(self._market, self.last_sequence, self.now, expires, base)
+    def stamp(
+        self, expires: datetime, base: int | None = None, slot_seconds: int | None = None
+    ) -> Stamp:
+        self.last_sequence = max(self.last_sequence + 1, self._least)
+        return Stamp(self._market, self.last_sequence, self.now, expires, base, slot_seconds)
 
     def store(
         self,
@@ -75,7 +81,7 @@ class Batch:
                 "change": change,
                 "streams_digest": streams_digest,
                 "size": len(body),
-                "body": body,
+                "body": archive.pack(kind, body),
             }
         )
 
@@ -85,6 +91,8 @@ class Outbox:
         """With an `epoch`, it works only for as long as that is the leader's."""
         self._context = context
         self._epoch = epoch
+        self._last_batch: datetime | None = None
+        self._leapt = timedelta()
 
     @contextmanager
     def fenced(self) -> Iterator[Connection]:
@@ -99,11 +107,29 @@ class Outbox:
         with self.fenced() as db:
             last = db.execute(select(tables.market.c.last_sequence)).scalar_one()
             now = floor_time(self._context.clock.now(), _MILLISECOND)
-            batch = Batch(db, self._context.settings.market.id, now, last)
+            previous = archive.last(db)
+            least = self._least_sequence(now, previous)
+            batch = Batch(db, self._context.settings.market.id, now, last, least)
             yield batch
             if batch.rows:
+                if previous and previous.issued - now > STEP_BACK:
+                    record_gap(db, gap_after(db, Cause.CLOCK, now, previous.issued))
                 db.execute(insert(tables.messages), batch.rows)
                 db.execute(update(tables.market).values(last_sequence=batch.last_sequence))
+
+    def _least_sequence(self, now: datetime, previous: archive.Archived | None) -> int:
+        """Sequences follow the clock, so that they go on rising after a restore from backup.
+
+        They do not follow a leap, or a restore after a wrong one would leave them behind.
+        """
+        before, self._last_batch = self._last_batch, now
+        if before is not None and not timedelta() <= now - before <= _LEAP:
+            self._leapt = max(self._leapt + (now - before), timedelta())
+        least = to_micros(now - self._leapt) // 1000
+        # Sequences that a wrong clock did carry off still keep its pace from one start to the next.
+        if before is None and previous and previous.sequence > least:
+            return previous.sequence + max((now - previous.issued) // _MILLISECOND, 0)
+        return least
 
     def record_deliveries(self, deliveries: Sequence[tuple[Receipt, datetime]]) -> None:
         messages, finals = tables.messages.c, tables.final_prices.c
@@ -127,24 +153,3 @@ class Outbox:
                     .values(delivered=bindparam("at")),
                     slots,
                 )
-
-    def prune(self) -> int:
-        """Delete some of the messages that expired before the retention began; say how many.
-
-        A `full` stays for as long as a `changes` on it does. Final prices are never deleted.
-        """
-        retention = timedelta(days=self._context.settings.store.retention_days)
-        cutoff, messages = self._context.clock.now() - retention, tables.messages.c
-        oldest_needed = (
-            select(messages.base)
-            .where(messages.kind == str(Update.CHANGES), messages.expires >= cutoff)
-            .order_by(messages.sequence)
-            .limit(1)
-        )
-        with self.fenced() as db:
-            old = select(messages.sequence).where(
-                messages.expires < cutoff, messages.sequence != (db.scalar(oldest_needed) or 0)
-            )
-            doomed = db.scalars(old.order_by(messages.expires).limit(_PRUNED_AT_ONCE)).all()
-            db.execute(delete(tables.messages).where(messages.sequence.in_(doomed)))
-        return len(doomed)

@@ -20,7 +20,7 @@ from ecogrid.market.prices.schedules import Schedules, daily_span
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import batches
 from ecogrid.model.messages import PriceMessage
-from ecogrid.model.prices import Price, clip, gaps
+from ecogrid.model.prices import Price, gaps
 from ecogrid.model.streams import PriceKind, Stream, json_topic
 from ecogrid.model.times import floor_time, slot_starts
 from ecogrid.wire.price_json import write_price_json
@@ -60,7 +60,7 @@ class Publisher:
 
     def step(self) -> Iterator[Outgoing]:
         """Issue whatever is due. Each message is stored by the time that it is yielded."""
-        if (signer := self._keys.signer()) is not self._signer:
+        if (signer := self._keys.accepted_signer()) is not self._signer:
             self._signer, self._settled = signer, None
             for published in self._published.values():
                 published.issued.clear()
@@ -147,12 +147,14 @@ class Publisher:
             schedules = Schedules(batch.db, self._settings, catalogue, streams, *window)
             finals: list[dict[str, object]] = []
             for stream in streams:
-                prices = _prices(kind, schedules, stream, window)
+                prices = _prices(kind, schedules, stream, window, batch.now)
                 revision = _revision(catalogue, stream)
                 last = self._published[stream.key].issued.get(kind)
                 current = last is not None and _serves(kind, last.window, window)
-                if last and current and clip(last.prices, *window) == prices:
-                    issued[stream.key] = _Issued(last.window, last.prices, revision)
+                if last and current and _during(last.prices, window) == prices:
+                    # After a step back the window is shorter, and only that much was compared.
+                    compared = last.window[0], window[1]
+                    issued[stream.key] = _Issued(compared, _during(last.prices, compared), revision)
                     continue
                 issued[stream.key] = _Issued(window, prices, revision)
                 on_schedule = last is not None and not current
@@ -199,9 +201,19 @@ class Publisher:
 
 
 def _prices(
-    kind: PriceKind, schedules: Schedules, stream: MarketStream, window: Window
+    kind: PriceKind, schedules: Schedules, stream: MarketStream, window: Window, now: datetime
 ) -> list[Price]:
-    return schedules.series(stream) if kind is PriceKind.DAILY else schedules.slots(stream, *window)
+    if kind is PriceKind.DAILY:
+        return schedules.series(stream)
+    # After a change to longer slots, a part of this one may have passed with no price.
+    finals = schedules.finals(stream)
+    return [
+        price for price in schedules.slots(stream, *window) if price.end > now or price in finals
+    ]
+
+
+def _during(prices: Sequence[Price], window: Window) -> list[Price]:
+    return [price for price in prices if price.end > window[0] and price.start < window[1]]
 
 
 def _serves(kind: PriceKind, sent: Window, wanted: Window) -> bool:
@@ -224,16 +236,13 @@ def _places(stream: Stream) -> Iterator[tuple[str, str]]:
 def _new_finals(
     batch: Batch, stream: MarketStream, prices: Sequence[Price], known: Sequence[Price]
 ) -> Iterator[dict[str, object]]:
-    """The rows for what the message just stamped makes final.
-
-    Only after a change of slot length can a slot be final in part.
-    """
+    """The rows for what the message just stamped makes final."""
     for price in prices:
-        for start, end in gaps(known, price.start, price.end):
+        if price not in known:
             yield {
                 "stream": stream.key,
-                "start": start,
-                "until": end,
+                "start": price.start,
+                "until": price.end,
                 "value": price.value,
                 "layer": str(price.layer),
                 "sequence": batch.last_sequence,

@@ -9,7 +9,7 @@ from sqlalchemy import Connection, Row, Table, select
 from ecogrid.market.catalogue import Catalogue, MarketStream
 from ecogrid.market.settings import MarketSettings
 from ecogrid.market.store import tables
-from ecogrid.model.prices import Layer, Price, clip, overlay, price_at
+from ecogrid.model.prices import Layer, Price, clip, gaps, overlay, price_at
 from ecogrid.model.times import day_start, slot_starts
 
 LONGEST_PRICE = timedelta(hours=25)
@@ -52,13 +52,22 @@ class Schedules:
         return self._series[stream.key]
 
     def slots(self, stream: MarketStream, start: datetime, end: datetime) -> list[Price]:
-        """One price for each slot that has one: the price at the slot's start."""
+        """One price for each slot that has one: the price at the slot's start.
+
+        A final price keeps its own length, and after a change of slot length what it leaves of
+        a slot is priced as a slot of its own.
+        """
         series, slot = self.series(stream), self._settings.slot
-        return [
-            Price(first, first + slot, price.value, price.currency, price.unit, price.layer)
-            for first in slot_starts(start, end, slot)
+        finals = [final for final in self.finals(stream) if final.end > start and final.start < end]
+        spans = [(first, first + slot) for first in slot_starts(start, end, slot)]
+        if finals:
+            spans = [part for span in spans for part in gaps(finals, *span)]
+        prices = [
+            Price(first, last, price.value, price.currency, price.unit, price.layer)
+            for first, last in spans
             if (price := price_at(series, first)) is not None
         ]
+        return sorted([*finals, *prices], key=lambda price: price.start)
 
     def _layered(self, stream: MarketStream) -> list[Price]:
         if stream.base is not None:

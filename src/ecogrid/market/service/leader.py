@@ -4,19 +4,24 @@ import logging
 import threading
 import time
 from collections.abc import Callable
-from datetime import datetime
+from contextlib import suppress
+from datetime import datetime, timedelta
 
 from sqlalchemy import select, update
 
+from ecogrid.market import archive
 from ecogrid.market.alarms import Alarm, Alarms, store_alarms
-from ecogrid.market.errors import StoreError
+from ecogrid.market.errors import FencedError, StoreError
 from ecogrid.market.feeds import FeedSchedule
 from ecogrid.market.issuing.announcer import Announcer
+from ecogrid.market.issuing.confirmer import Confirmer
 from ecogrid.market.issuing.outbox import Outbox
 from ecogrid.market.issuing.publisher import Publisher
+from ecogrid.market.issuing.retention import prune
 from ecogrid.market.leader_lock import begin_epoch
 from ecogrid.market.market import Market
 from ecogrid.market.service import own_broker
+from ecogrid.market.service.clock_watch import ClockWatch
 from ecogrid.market.service.dispatcher import Dispatcher
 from ecogrid.market.service.loops import Loop
 from ecogrid.market.service.metrics import Metrics, set_all
@@ -26,7 +31,6 @@ from ecogrid.model.times import format_utc
 from ecogrid.transport.nats.embedded import EmbeddedBroker
 
 _WATCH_SECONDS = 0.02
-_CLOCK_STEP_SECONDS = 2
 _STOP_SECONDS = 3
 _STUCK_SECONDS = 300
 _COUNTERS = select(tables.market.c.last_change, tables.market.c.last_sequence)
@@ -46,6 +50,10 @@ class Leader:
         market.keys.signer()  # A missing key stops the start, rather than raising an alarm.
         self._roll = market.parties.roll()
         self._shared_topics = own_broker.shared_topics(market.context)
+        with self._context.store.read() as db:
+            last = archive.last(db)
+        retention = timedelta(days=market.settings.store.retention_days)
+        self._clock_watch = ClockWatch(market.clock, last.issued if last else None, retention)
         self._broker: EmbeddedBroker | None = None
         try:
             if market.settings.broker.embedded:
@@ -59,10 +67,10 @@ class Leader:
             raise
         self._publisher = Publisher(self._context, market.keys, self._outbox)
         self._announcer = Announcer(self._context, market.keys, self._outbox)
+        self._confirmer = Confirmer(self._context, market.keys, self._announcer)
         self._feeds = FeedSchedule(self._context, market.feeds)
         self._handing_over = threading.Lock()
         self._counters: tuple[int, int] | None = None
-        self._clock_offset = self._read_clock_offset()
         self._unpriced: set[tuple[str, datetime]] = set()
         self._stored_alarms: tuple[list[Alarm], float] = [], time.monotonic()
 
@@ -116,12 +124,10 @@ class Leader:
 
     def _watch(self) -> None:
         """Notice what other processes commit, and when the clock is set."""
-        offset, before = self._read_clock_offset(), self._clock_offset
-        self._clock_offset = offset
-        if abs(offset - before) > _CLOCK_STEP_SECONDS:
-            _log.info("The clock has stepped by %+.0f s.", offset - before)
+        if self._clock_watch.has_stepped():
             for loop in self._loops:
                 loop.wake()
+        self._alarms.report("clock", self._clock_watch.problems())
         with self._context.store.read() as db:
             change, sequence = db.execute(_COUNTERS).one()
         if (change, sequence) != self._counters:
@@ -129,11 +135,9 @@ class Leader:
             for loop in self._sending:
                 loop.wake()
 
-    def _read_clock_offset(self) -> float:
-        return self._context.clock.now().timestamp() - time.monotonic()
-
     def _publish(self) -> float:
         due = self._publisher.next_due()
+        self._hand_over_announcements()  # A slot's confirmation goes before its prices.
         self.dispatcher.send(self._publisher.step())
         unpriced = self._publisher.unpriced()
         slots = {(name, slot) for name, starts in unpriced.items() for slot in starts}
@@ -158,12 +162,13 @@ class Leader:
     def _announce_full(self) -> None:
         """On a thread of its own, so that moves are announced while a large `full` is drafted."""
         if self._announcer.full_due():
+            self._hand_over_announcements()  # The new one's time to arrive counts from this.
             self._announcer.issue_full()
             self._hand_over_announcements()
 
     def _hand_over_announcements(self) -> None:
         with self._handing_over:
-            self.dispatcher.send(self._announcer.unsent())
+            self.dispatcher.send(self._confirmer.step())
 
     def _watch_brokers(self) -> None:
         states = self.dispatcher.states()
@@ -195,6 +200,8 @@ class Leader:
     def _close_books(self) -> None:
         try:
             self._record_receipts()
+            with suppress(FencedError), self._outbox.fenced() as db:
+                db.execute(update(tables.market).values(heartbeat=self._context.clock.now()))
         except StoreError as error:
             _log.warning("The last deliveries were not recorded. %s", error)
 
@@ -221,7 +228,7 @@ class Leader:
         self.dispatcher.close_unused()
 
     def _prune(self) -> float | None:
-        return 5 if self._outbox.prune() else None
+        return 5 if prune(self._context, self._outbox) else None
 
     def _fetch(self) -> None:
         self._alarms.report("feed", self._feeds.step())

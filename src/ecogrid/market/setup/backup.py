@@ -13,6 +13,7 @@ from ecogrid.errors import InputError
 from ecogrid.market.context import Context
 from ecogrid.market.directory import PRIVATE, MarketDirectory, sync
 from ecogrid.market.errors import StoreError
+from ecogrid.market.gaps import mark_backup, open_gap
 from ecogrid.market.store.engines import postgres_url
 
 POSTGRES_DUMP = "market.pgdump"
@@ -21,6 +22,9 @@ POSTGRES_DUMP = "market.pgdump"
 def back_up(context: Context, destination: Path) -> None:
     """Write the settings, keys and store into a new directory, whole or not at all."""
     with staged_copy(context, destination, "backup") as copy:
+        with context.store.read() as db:
+            gap = open_gap(db, context, serving=True)  # A backup of a backup is as old as that.
+        mark_backup(copy, gap.start if gap else context.clock.now())
         if context.store.on_sqlite:
             _copy_sqlite(context.directory.database, copy.database)
         else:

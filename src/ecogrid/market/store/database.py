@@ -16,6 +16,7 @@ from ecogrid.market.directory import MarketDirectory
 from ecogrid.market.errors import StoreError
 from ecogrid.market.settings import StoreSettings
 from ecogrid.market.store.engines import postgres_engine, sqlite_engine
+from ecogrid.market.store.write_lock import WriteLock
 
 MIGRATIONS = Path(__file__).with_name("migrations")
 _ALEMBIC = Path(__file__).with_name("alembic")
@@ -42,6 +43,7 @@ class Store:
         self._timeout = settings.lock_timeout_seconds
         # SQLite waits for its lock by sleeping. Threads that queue here are woken at once.
         self._writing = threading.Lock()
+        self._committing = WriteLock(directory.root)
         self._marks = ""
         self._name = f"{_SERVICE} {secrets.token_hex(4)}"
 
@@ -85,6 +87,8 @@ class Store:
         if not self._writing.acquire(timeout=self._timeout):
             raise StoreError(_LOCKED.format(self._timeout))
         try:
+            if self.on_sqlite and not self._committing.acquire(self._timeout):
+                raise StoreError(_LOCKED.format(self._timeout))
             with self.explained(), self.engine.begin() as db:
                 if self.on_sqlite:
                     db.exec_driver_sql("BEGIN IMMEDIATE")
@@ -96,6 +100,7 @@ class Store:
                     )
                 yield db
         finally:
+            self._committing.release()
             self._writing.release()
 
     @contextmanager

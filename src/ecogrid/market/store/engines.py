@@ -48,6 +48,8 @@ def postgres_engine(settings: StoreSettings) -> Engine:
                 # A write begins with several statements in one, which cannot be prepared.
                 "prepare_threshold": None,
             },
+            # Whatever the server's default: a write must see what was committed while it waited.
+            isolation_level="READ COMMITTED",
             pool_pre_ping=True,
             **_POOL,
         )

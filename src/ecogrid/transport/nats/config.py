@@ -118,7 +118,8 @@ logtime: false
 listen: "127.0.0.1:-1"
 max_payload: {payload}
 max_pending: 512MB
-write_deadline: "60s"
+# It covers a whole message, and the largest takes 36 minutes at 1 Mbit/s.
+write_deadline: "1h"
 jetstream {{
   store_dir: {store}
   max_file_store: {disk}

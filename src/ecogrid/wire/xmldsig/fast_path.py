@@ -60,7 +60,7 @@ def verify_fast(xml: bytes, policy: Policy) -> Verified | None:
         raise SignatureError(ALTERED)
     policy.check_format(root)
     del root[-1]
-    return Verified(root, claim.digest, members)
+    return Verified(root, claim.digest, claim.chain, members)
 
 
 def _bounds(xml: bytes) -> tuple[int, int, bytes] | None:

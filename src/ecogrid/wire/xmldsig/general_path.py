@@ -35,13 +35,13 @@ def verify_general(xml: bytes, policy: Policy) -> Verified:
     )
     try:
         result = _XMLVerifier().verify(
-            parse(xml), x509_cert=claim.signer, expect_config=expected, validate_schema=False
+            parse(xml), x509_cert=claim.chain[0], expect_config=expected, validate_schema=False
         )
     except (SignXMLException, etree.LxmlError) as error:
         raise SignatureError(f"The signature cannot be verified: {error}.") from None
     if not isinstance(result, VerifyResult) or result.signed_xml is None:
         raise SignatureError("What the signature covers is not an XML document.")
-    return Verified(result.signed_xml, claim.digest)
+    return Verified(result.signed_xml, claim.digest, claim.chain)
 
 
 def _screen(root: Element, policy: Policy) -> Claim:

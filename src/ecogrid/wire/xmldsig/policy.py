@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import padding, rsa
 from lxml import etree
 
 from ecogrid.wire import limits
-from ecogrid.wire.certificates import UNREADABLE, read_fully
+from ecogrid.wire.certificates import UNREADABLE, Chain, read_fully
 from ecogrid.wire.documents import Element, canonicalize
 from ecogrid.wire.errors import LegacyError, MalformedError, SignatureError, TooLargeError
 from ecogrid.wire.member_scan import Columns
@@ -36,7 +36,7 @@ class Claim:
 
     hash: Hash
     digest: bytes
-    signer: x509.Certificate
+    chain: Chain
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,6 +45,7 @@ class Verified:
 
     root: Element
     digest: bytes
+    chain: Chain
     members: Columns | None = None
     """The members, where `root` is only an outline."""
 
@@ -69,7 +70,8 @@ class Policy:
         self.trust.check(signer, certificates, self.now)
 
         self._check_instructions(root)
-        return Claim(digest_hash, _base64(_part(signature, "DigestValue")), signer)
+        chain = signer, *(each for each in certificates if each is not signer)
+        return Claim(digest_hash, _base64(_part(signature, "DigestValue")), chain)
 
     def check_format(self, root: Element) -> None:
         """Only once the digest has matched: listing a large document's faults is slow."""

@@ -1,0 +1,118 @@
+"""Stretches of time that the archive cannot speak for: stops, restores, and a clock set back."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from enum import StrEnum
+
+from sqlalchemy import Connection, insert, select
+
+from ecogrid.errors import InputError
+from ecogrid.market import archive
+from ecogrid.market.context import Context
+from ecogrid.market.directory import PUBLIC, MarketDirectory, read_file, write_file
+from ecogrid.market.store import tables
+from ecogrid.model.streams import Update
+from ecogrid.model.times import format_utc, to_utc
+
+STEP_BACK = timedelta(seconds=2)
+"""The least by which a clock must go back for that to count as a step."""
+
+_BACKUP_MARK = "backup-taken"
+_gaps = tables.gaps.c
+
+
+class Cause(StrEnum):
+    STOP = "stop"
+    RESTORE = "restore"
+    CLOCK = "clock"
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    sequence: int
+    """Of the last message before it."""
+    cause: Cause
+    start: datetime
+    until: datetime
+    change: int
+    """The last change that had been announced before it."""
+
+    def __str__(self) -> str:
+        start, until = format_utc(self.start), format_utc(self.until)
+        match self.cause:
+            case Cause.STOP:
+                return (
+                    f"The store has no record from {start} to {until}: the market was stopped, or "
+                    "was restored from a copy. If restored, households may have been told more."
+                )
+            case Cause.RESTORE:
+                return (
+                    f"The store was restored from a backup, and has no record from {start} to "
+                    f"{until}. Households may have been told other streams and prices then."
+                )
+            case Cause.CLOCK:
+                return f"The market's clock went back from {until} to {start}."
+
+
+def mark_backup(copy: MarketDirectory, taken: datetime) -> None:
+    """So that whoever opens the copy knows that the market may have gone on without it."""
+    write_file(copy.root / _BACKUP_MARK, f"{format_utc(taken)}\n".encode(), PUBLIC)
+
+
+def unmark_backup(directory: MarketDirectory) -> None:
+    """Once the gap since the backup is in the store."""
+    try:
+        (directory.root / _BACKUP_MARK).unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot delete {error.filename}: {error.strerror}.") from None
+
+
+def open_gap(db: Connection, context: Context, *, serving: bool = False) -> Gap | None:
+    """From the last that the store knows until now, unless `serve` is keeping the record."""
+    now, taken = context.clock.now(), _backup_time(context.directory)
+    if taken is not None:
+        return gap_after(db, Cause.RESTORE, min(taken, now), max(taken, now))
+    heartbeat, last = db.scalar(select(tables.market.c.heartbeat)), archive.last(db)
+    if serving or heartbeat is None or last is None:
+        return None
+    since = max(heartbeat, last.issued)
+    return gap_after(db, Cause.STOP, since, now) if since < now else None
+
+
+def gap_after(db: Connection, cause: Cause, start: datetime, until: datetime) -> Gap:
+    """One that follows all that the store holds now."""
+    sequence = db.execute(select(tables.market.c.last_sequence)).scalar_one()
+    announced = archive.latest(db, Update.CHANGES)
+    return Gap(sequence, cause, start, until, (announced.change or 0) if announced else 0)
+
+
+def record_gap(db: Connection, gap: Gap) -> None:
+    """With no message in between, two of one cause are one."""
+    same = (_gaps.sequence == gap.sequence) & (_gaps.cause == str(gap.cause))
+    known = db.execute(select(_gaps.start, _gaps.until).where(same)).first()
+    start, until = known or (gap.start, gap.until)
+    span = {"start": min(start, gap.start), "until": max(until, gap.until)}
+    db.execute(tables.gaps.delete().where(same))
+    row = {"sequence": gap.sequence, "cause": str(gap.cause), "change": gap.change}
+    db.execute(insert(tables.gaps).values(row | span))
+
+
+def recorded_gaps(db: Connection) -> list[Gap]:
+    """The oldest first."""
+    rows = db.execute(select(tables.gaps).order_by(_gaps.sequence, _gaps.start))
+    return [Gap(sequence, Cause(cause), *rest) for sequence, cause, *rest in rows]
+
+
+def read_gaps(db: Connection, context: Context, *, serving: bool = True) -> list[Gap]:
+    """The recorded ones, and last the one that is still open."""
+    return [*recorded_gaps(db), *filter(None, [open_gap(db, context, serving=serving)])]
+
+
+def _backup_time(directory: MarketDirectory) -> datetime | None:
+    path = directory.root / _BACKUP_MARK
+    if not path.exists():
+        return None
+    try:
+        return to_utc(datetime.fromisoformat(read_file(path, "the file").decode().strip()))
+    except ValueError:
+        raise InputError(f"{path} must hold the time at which the backup was made.") from None
