@@ -146,11 +146,20 @@ def _show_status(found: "Status", polling: "PollingClients", settings: "Settings
     else:
         say("There are no streams yet. Add one with `ecogrid stream add NAME`.")
     say("")
+    if found.experiments:
+        print_table(
+            ("Experiment", "State", "Households", "Off protocol"),
+            (
+                (each.name, each.state, f"{each.households:,}", f"{len(each.off_protocol):,}")
+                for each in found.experiments
+            ),
+        )
+        say("")
     if polling.total:
         _show_polling(polling, zone)
         say("")
     for alarm in found.alarms:
-        say(f"ALARM since {local_time(alarm.since, zone)}: {alarm.message}")
+        say(f"ALARM since {market.when(alarm.since)}: {alarm.message}")
     if not found.alarms:
         say("No alarms.")
 

@@ -1,7 +1,8 @@
 """`prices`: getting prices into a stream, and looking at them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import tzinfo
+from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -11,6 +12,7 @@ from ecogrid.cli.operators import price_export
 from ecogrid.cli.operators import price_files as files
 from ecogrid.cli.options import (
     NEGATIVE_NUMBERS,
+    DryRunOption,
     FromOption,
     PriceUnitOption,
     ReasonOption,
@@ -20,16 +22,20 @@ from ecogrid.cli.options import (
     read_times,
     refuse_unknown_options,
 )
+from ecogrid.cli.questions import Caution, YesOption
 from ecogrid.errors import EcoGridError, InputError
 from ecogrid.model.prices import Layer, format_value, parse_currency, parse_unit, price_at
+from ecogrid.model.times import parse_time
 
 if TYPE_CHECKING:
     from ecogrid.market.prices.layers import PriceChange
     from ecogrid.sources.series import PriceSeries
 
-app = typer.Typer(help="Read, import, fetch, set and show prices.", no_args_is_help=True)
+app = typer.Typer(help="Read, import, fetch, set, clear and show prices.", no_args_is_help=True)
 app.command()(files.read)
 app.command()(price_export.export)
+
+_DRY_RUN = "Dry run, so nothing is changed. It would"
 
 LayerOption = Annotated[
     Layer, typer.Option(help="For each slot, realtime wins over forecast, and that over day-ahead.")
@@ -56,6 +62,8 @@ def import_file(
     date_order: files.DateOrderOption = None,
     decimal: files.DecimalOption = None,
     reason: ReasonOption = None,
+    dry_run: DryRunOption = False,
+    yes: YesOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Put a file's prices on a stream, in the market's area and currency."""
@@ -95,9 +103,13 @@ def import_file(
             f"The file's prices are for {series.area}, but the market's area is {settings.area}. "
             f"To import them all the same, give --area {series.area}."
         )
-    with progress_bar(f"Storing {count(len(series.prices), 'price')}"):
-        change = market.prices.put(stream, series.prices, layer, reason=reason or file.name)
-    result = _report(series, [stream], [change], layer, settings.zone, as_json)
+    put = partial(market.prices.put, stream, series.prices, layer, reason=reason or file.name)
+    caution = _asked(put, dry_run, yes)
+    with progress_bar(
+        f"{'Checking' if dry_run else 'Storing'} {count(len(series.prices), 'price')}"
+    ):
+        change = put(dry_run=dry_run)
+    result = _report(series, [stream], [change], layer, settings.zone, caution, dry_run, as_json)
     if change.end <= market.clock.now():
         warn("All of these prices are in the past, so none will be published.")
     if as_json:
@@ -128,8 +140,8 @@ def fetch(
         except EcoGridError as error:
             failures.append(f"{', '.join(each.name for each in streams)}: {error}")
         else:
-            layer = Layer.DAY_AHEAD
-            results.append(_report(got.series, got.streams, got.changes, layer, zone, as_json))
+            stored = got.series, got.streams, got.changes, Layer.DAY_AHEAD
+            results.append(_report(*stored, zone, Caution(yes=True), False, as_json))
     if as_json:
         print_json(results)
     if failures:
@@ -146,6 +158,8 @@ def set_price(
     layer: LayerOption = Layer.REALTIME,
     unit: PriceUnitOption = "MWh",
     reason: ReasonOption = None,
+    dry_run: DryRunOption = False,
+    yes: YesOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Set one price for a span of slots: by default, for the first slot that is not yet final."""
@@ -153,18 +167,59 @@ def set_price(
     market = open_market(ctx)
     settings = market.settings.market
     start, end = read_times(market, since, until)
-    change = market.prices.set(
-        stream, price, start=start, end=end, layer=layer, unit=unit, reason=reason
+    setting = partial(
+        market.prices.set,
+        stream,
+        price,
+        start=start,
+        end=end,
+        layer=layer,
+        unit=unit,
+        reason=reason,
     )
+    caution = _asked(setting, dry_run, yes)
+    change = setting(dry_run=dry_run)
     if as_json:
         print_json(change)
     else:
+        did = f"{_DRY_RUN} set" if dry_run else "Set"
         say(
-            f"Set the {layer} price of {stream} to {price} {settings.currency}/{parse_unit(unit)} "
-            f"from {local_time(change.start, settings.zone)} "
-            f"until {local_time(change.end, settings.zone)}."
+            f"{did} the {layer} price of {stream} to {price} "
+            f"{settings.currency}/{parse_unit(unit)} {_span(change, settings.zone)}."
         )
-    _warn_of_finals(stream, change)
+    _warn(stream, change, caution)
+
+
+@app.command()
+def clear(
+    ctx: typer.Context,
+    stream: StreamOption,
+    since: Annotated[str, typer.Option("--from", metavar="TIME", help="ISO 8601, now or +2h.")],
+    until: Annotated[str, typer.Option(metavar="TIME", help="The end, which is not included.")],
+    layer: LayerOption = Layer.REALTIME,
+    reason: ReasonOption = None,
+    dry_run: DryRunOption = False,
+    yes: YesOption = False,
+    as_json: JsonOption = False,
+) -> None:
+    """Remove one layer's prices from a span, so that the layer below applies. Final prices stay."""
+    market = open_market(ctx)
+    zone, now = market.settings.market.zone, market.clock.now()
+    start, end = (parse_time(text, zone, now) for text in (since, until))
+    clearing = partial(market.prices.clear, stream, start, end, layer, reason=reason)
+    caution = _asked(clearing, dry_run, yes)
+    change = clearing(dry_run=dry_run)
+    if as_json:
+        print_json(change)
+    elif change.changed_slots:
+        did, slots = (
+            f"{_DRY_RUN} clear" if dry_run else "Cleared",
+            count(change.changed_slots, "slot"),
+        )
+        say(f"{did} {slots} in the {layer} layer of {stream}, {_span(change, zone)}.")
+    else:
+        say(f"The {layer} layer of {stream} has no prices {_span(change, zone)}. See --layer.")
+    _warn(stream, change, caution)
 
 
 @app.command()
@@ -206,12 +261,27 @@ def _finality(first: object, last: object) -> str:
     return "yes" if first and last else "in part" if first or last else ""
 
 
+def _asked(act: Callable[..., "PriceChange"], dry_run: bool, yes: bool) -> Caution:
+    caution = Caution(yes or dry_run)
+    if caution.asks:
+        caution.warn_of(act(dry_run=True).warnings)
+        caution.confirm()
+    return caution
+
+
+def _span(change: "PriceChange", zone: tzinfo) -> str:
+    number = "" if change.change is None else f" (change {change.change})"
+    return f"from {local_time(change.start, zone)} until {local_time(change.end, zone)}{number}"
+
+
 def _report(
     series: "PriceSeries",
     streams: Sequence[str],
     changes: Sequence["PriceChange"],
     layer: Layer,
     zone: tzinfo,
+    caution: Caution,
+    dry_run: bool,
     as_json: bool,
 ) -> dict[str, object]:
     """Say what was read and stored, unless JSON is wanted; and return it."""
@@ -220,25 +290,48 @@ def _report(
     if not as_json:
         say(files.describe(series, zone))
     for stream, change in zip(streams, changes, strict=False):
-        if not as_json and change.change is None:
-            say(f"The {layer} layer of {stream} had these prices already.")
-        elif not as_json:
-            say(f"Stored them in the {layer} layer of {stream} (change {change.change}).")
-        _warn_of_finals(stream, change)
+        if not as_json:
+            _show_change(change, f"{layer} layer of {stream}", zone, dry_run)
+        _warn(stream, change, caution)
     return {
         "format": series.format,
         "area": series.area,
         "currency": series.currency,
         "layer": layer,
+        "dry_run": dry_run,
         "prices": len(series.prices),
         "no_data": series.no_data,
-        "warnings": series.warnings,
+        "warnings": [*series.warnings, *(text for each in changes for text in each.warnings)],
         "summary": series.summary(),
         "streams": dict(zip(streams, changes, strict=False)),
     }
 
 
-def _warn_of_finals(stream: str, change: "PriceChange") -> None:
+def _show_change(change: "PriceChange", where: str, zone: tzinfo, dry_run: bool) -> None:
+    added, changed = count(change.added_slots, "slot"), count(change.changed_slots, "slot")
+    if dry_run:
+        say(f"{_DRY_RUN} add prices for {added}, and change those of {changed}, in the {where}.")
+    elif change.change is None:
+        say(f"The {where} had these prices already.")
+    else:
+        replaced = f" This changed the price of {changed}." if change.changed_slots else ""
+        say(f"Stored them in the {where} (change {change.change}).{replaced}")
+    if dry_run and change.edits:
+        say("The first changes, per MWh:")
+        print_table(
+            ("From", "Until", "Is", "Would be"),
+            (
+                (
+                    *(local_time(edge, zone) for edge in (edit.start, edit.end)),
+                    *(None if v is None else format_value(v) for v in (edit.old, edit.new)),
+                )
+                for edit in change.edits
+            ),
+        )
+
+
+def _warn(stream: str, change: "PriceChange", caution: Caution) -> None:
+    caution.warn_of(change.warnings)
     if change.final_slots:
         slots = count(change.final_slots, "slot")
         warn(f"For {slots} of {stream}, another price has been sent as final, and it stays.")

@@ -1,7 +1,9 @@
 """The researcher's commands: `assign`, `unassign` and `history`."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -17,6 +19,7 @@ from ecogrid.cli.options import (
     read_times,
     refuse_unknown_options,
 )
+from ecogrid.cli.questions import Caution, DisplaceOption, YesOption
 from ecogrid.model.membership import Assignment, Membership, install_number
 
 if TYPE_CHECKING:
@@ -57,7 +60,12 @@ def assign(
     ] = None,
     reason: ReasonOption = None,
     backdate: BackdateOption = False,
+    only_new: Annotated[
+        bool, typer.Option("--only-new", help="Leave alone every household that has had a stream.")
+    ] = False,
+    displace: DisplaceOption = False,
     dry_run: DryRunOption = False,
+    yes: YesOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Put households on a stream, from now or --from.
@@ -78,10 +86,24 @@ def assign(
         wanted = [Assignment(install_number(number), to, start, end) for number in numbers or ()]
     else:
         wanted = _read(market, file, to, start, end, sheet, date_order)
-    with progress_bar(f"{'Checking' if dry_run else 'Storing'} {count(len(wanted), 'assignment')}"):
-        outcome = market.apply(wanted, reason=reason, backdate=backdate, dry_run=dry_run)
+
+    def act(dry_run: bool) -> "Outcome":
+        how = {"backdate": backdate, "displace": displace, "only_new": only_new}
+        with progress_bar(
+            f"{'Checking' if dry_run else 'Storing'} {count(len(wanted), 'assignment')}"
+        ):
+            return market.apply(wanted, reason=reason, dry_run=dry_run, **how)
+
+    caution = _asked(act, dry_run, yes)
+    outcome = act(dry_run)
     what = f"to {to}{_when(market, start, end)}" if file is None else f"as {file.name} says"
-    _report(market, outcome, "assign", what, dry_run, as_json)
+    _report(market, outcome, "assign", what, caution, dry_run, as_json)
+    if file is not None and not as_json and (dry_run or outcome.changed):
+        say(f"New to the market: {count(outcome.new, 'household')}.")
+        print_table(
+            ("Stream", "Households"),
+            ((stream or "no stream", f"{households:,}") for stream, households in outcome.streams),
+        )
 
 
 def unassign(
@@ -91,17 +113,26 @@ def unassign(
     until: UntilOption = None,
     reason: ReasonOption = None,
     backdate: BackdateOption = False,
+    displace: DisplaceOption = False,
     dry_run: DryRunOption = False,
+    yes: YesOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Put households on no stream, from now or --from."""
     refuse_unknown_options(*numbers)
     market = open_market(ctx)
     start, end = _span(market, since, until)
-    outcome = market.unassign(
-        numbers, start=start, end=end, reason=reason, backdate=backdate, dry_run=dry_run
+    act = partial(
+        market.unassign,
+        numbers,
+        start=start,
+        end=end,
+        reason=reason,
+        backdate=backdate,
+        displace=displace,
     )
-    _report(market, outcome, "unassign", _when(market, start, end).strip(), dry_run, as_json)
+    caution, what = _asked(act, dry_run, yes), _when(market, start, end).strip()
+    _report(market, act(dry_run=dry_run), "unassign", what, caution, dry_run, as_json)
 
 
 def history(
@@ -195,13 +226,44 @@ def _when(market: "Market", start: datetime | None, end: datetime | None) -> str
     return f" from {since} until {local_time(end, zone, otherwise=_OPEN_END)}"
 
 
+def _asked(act: Callable[..., "Outcome"], dry_run: bool, yes: bool) -> Caution:
+    caution = Caution(yes or dry_run)
+    if caution.asks:
+        outcome = act(dry_run=True)
+        _warn_of_experiments(outcome, caution, dry_run=False)
+        if displaced := outcome.displaced:
+            caution.warn(
+                f"This displaces {count(len(displaced), 'planned move')}, such as that of "
+                f"{displaced[0].household} to {displaced[0].stream.name}. --dry-run lists them."
+            )
+        caution.confirm()
+    return caution
+
+
+def _warn_of_experiments(outcome: "Outcome", caution: Caution, dry_run: bool) -> None:
+    moves = "would move" if dry_run else "moves"
+    for name in outcome.interrupted:
+        caution.warn(f"This {moves} households of the experiment {name} while it runs.")
+    if outcome.interrupted:
+        caution.warn(
+            f"That takes {count(outcome.off_protocol, 'participant')} off protocol. To add late "
+            "households, use `ecogrid assign --only-new` and `ecogrid experiment enrol`."
+        )
+
+
 def _report(
-    market: "Market", outcome: "Outcome", verb: str, what: str, dry_run: bool, as_json: bool
+    market: "Market",
+    outcome: "Outcome",
+    verb: str,
+    what: str,
+    caution: Caution,
+    dry_run: bool,
+    as_json: bool,
 ) -> None:
     displaced = outcome.displaced
-    for name in outcome.interrupted:
-        moves = "would move" if dry_run else "moves"
-        warn(f"This {moves} households of the experiment {name} while it runs.")
+    _warn_of_experiments(outcome, caution, dry_run)
+    if outcome.interrupted and outcome.change is not None:
+        warn(f"To take this back, run `ecogrid undo {outcome.change}`.")
     if as_json:
         print_json(
             {
@@ -211,6 +273,9 @@ def _report(
                 "unchanged": outcome.unchanged,
                 "displaced": [*map(_plain, displaced)],
                 "interrupted": outcome.interrupted,
+                "off_protocol": outcome.off_protocol,
+                "new": outcome.new,
+                "streams": {name or "": households for name, households in outcome.streams},
             }
         )
         return
@@ -221,6 +286,8 @@ def _report(
         say(f"{verb.capitalize()}ed {households} {what} (change {outcome.change}).")
     if outcome.unchanged:
         say(f"Nothing to change for {count(outcome.unchanged, 'household')}.")
+    if outcome.change is not None and not outcome.changed:
+        say(f"It is logged as change {outcome.change}, and holds if an earlier one is undone.")
     if displaced:
         zone = market.settings.market.zone
         moves = count(len(displaced), "planned move")
