@@ -8,6 +8,10 @@ RUN python -m venv /opt/ecogrid \
     && /opt/ecogrid/bin/pip install --no-cache-dir --constraint constraints.txt ".[postgres]"
 
 FROM python:3.11-slim-bookworm
+# `ecogrid backup` needs pg_dump, of the server's major version or a later one. This is 15.
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends postgresql-client \
+    && rm -rf /var/lib/apt/lists/*
 RUN useradd --uid 10001 --home-dir /market --shell /usr/sbin/nologin ecogrid \
     && install --directory --owner ecogrid --group ecogrid --mode 700 /market
 COPY --from=build /opt/ecogrid /opt/ecogrid

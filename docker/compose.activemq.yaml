@@ -20,6 +20,7 @@ x-ecogrid: &ecogrid
   environment:
     ECOGRID_BROKER_PASSWORD: ${ECOGRID_PUBLISHER_PASSWORD:?set it in docker/.env}
     ECOGRID_STORE_PASSWORD: ${ECOGRID_STORE_PASSWORD:?set it in docker/.env}
+    ECOGRID_ENTSOE_TOKEN: ${ECOGRID_ENTSOE_TOKEN:-}
   volumes:
     - market:/market
   depends_on:

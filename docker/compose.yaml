@@ -8,6 +8,9 @@ x-ecogrid: &ecogrid
   build:
     context: ..
     dockerfile: docker/Dockerfile
+  environment:
+    ECOGRID_ENTSOE_TOKEN: ${ECOGRID_ENTSOE_TOKEN:-}
+    ECOGRID_STORE_PASSWORD: ${ECOGRID_STORE_PASSWORD:-}
   volumes:
     - market:/market
   read_only: true

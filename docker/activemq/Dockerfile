@@ -9,7 +9,7 @@ WORKDIR /broker
 RUN mkdir lib \
     && ln -s /usr/share/java/mqtt-client.jar /usr/share/java/hawtdispatch.jar \
         /usr/share/java/hawtdispatch-transport.jar lib/
-COPY activemq.xml ./
+COPY activemq.xml log4j.properties ./
 USER activemq
 EXPOSE 1883 61613 61616
 CMD ["java", "-Xmx2g", "-Dactivemq.home=/usr/share/activemq", "-Dactivemq.base=/broker", \

@@ -12,6 +12,9 @@ from ecogrid.clock import Clock
 from ecogrid.market.log import storable
 from ecogrid.market.store import tables
 
+MOVED = "directory"
+"""The group of the alarm that the market's directory has gone. It explains every failing job."""
+
 _log = logging.getLogger(__name__)
 
 
@@ -52,6 +55,8 @@ class Alarms:
             found = [alarm for group in self._groups.values() for alarm in group.values()]
         if (of_term := self.of_term) is not None:
             found += of_term.current()
+        if self._groups.get(MOVED):
+            found = [a for a in found if not a.key.startswith(("job ", "broker:embedded"))]
         return sorted(found, key=lambda alarm: (alarm.since, alarm.key))
 
 

@@ -1,4 +1,4 @@
-"""Running a market and looking after it: `serve`, `status`, `announce`, `backup` and `log`."""
+"""Running a market and looking after it: `serve`, `status`, `announce`, `backup` and the like."""
 
 import logging
 import resource
@@ -95,6 +95,30 @@ def backup(
         print_json({"directory": destination.resolve()})
     else:
         say(f"Backed up to {destination}. It holds private keys and personal data.")
+
+
+def move_store(
+    ctx: typer.Context,
+    url: Annotated[
+        str, typer.Argument(metavar="URL", help="An empty postgresql://USER@HOST/DATABASE.")
+    ],
+    as_json: JsonOption = False,
+) -> None:
+    """Move the store from SQLite to PostgreSQL, and check the copy. Stop `serve` first."""
+    from ecogrid.cli.progress import progress_bar
+    from ecogrid.gateways.schemas import gateway_schemas
+    from ecogrid.market.setup import store_move
+
+    market = open_market(ctx)
+    with progress_bar("Copying and comparing"):
+        rows = store_move.move_store(market.context, url, gateway_schemas())
+    former = market.directory.root / store_move.FORMER_DATABASE
+    if as_json:
+        print_json({"url": url, "tables": rows, "former": former})
+        return
+    say(f"Moved {count(sum(rows.values()), 'row')} in {len(rows)} tables, and compared each one.")
+    say(f"ecogrid.toml now names {url}. Start `ecogrid serve`.")
+    say(f"{former} is the old store. Delete it once you have a new backup.")
 
 
 def log(

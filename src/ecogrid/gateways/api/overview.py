@@ -10,7 +10,7 @@ from ecogrid.gateways.api.forms import Answer, Limit, SlotPrice
 from ecogrid.gateways.shared.site import Site
 from ecogrid.market.alarms import stored_alarms
 from ecogrid.market.catalogue import Catalogue
-from ecogrid.market.status import known_prices
+from ecogrid.market.status import experiment_statuses, known_prices
 from ecogrid.market.store import tables
 from ecogrid.model.times import floor_time
 
@@ -92,6 +92,9 @@ class Experiment(Answer):
     """The one that is running, counted from 1."""
     periods: list[Period]
     arms: list[Arm]
+    locked: bool
+    off_protocol: int = 0
+    """The participants that are on another stream than the design asks, now or later."""
 
 
 class _Summaries:
@@ -165,4 +168,12 @@ def add_routes(router: APIRouter, site: Site) -> None:
     @router.get("/experiments")
     def get_experiments() -> list[Experiment]:
         """Every experiment, the oldest first."""
-        return [Experiment.model_validate(each) for each in market.experiments.all()]
+        with market.context.store.read() as db:
+            live = experiment_statuses(db, market.context, market.clock.now())
+        off = {(each.name, each.state): len(each.off_protocol) for each in live}
+        return [
+            Experiment.model_validate(each).model_copy(
+                update={"off_protocol": off.get((each.name, each.state), 0)}
+            )
+            for each in market.experiments.all()
+        ]

@@ -14,7 +14,7 @@ from ecogrid.gateways.shared.site import Site
 from ecogrid.market.parties import Party, Role
 from ecogrid.market.prices.layers import Prices
 from ecogrid.market.prices.schedules import daily_span
-from ecogrid.model.prices import Price
+from ecogrid.model.prices import Layer, Price
 
 LONGEST_SPAN = timedelta(days=31)
 MOST_SLOTS = 10_000
@@ -70,6 +70,8 @@ class PriceChange(Answer):
     end: datetime
     final_slots: int
     """How many slots keep another price, because it had already been sent as final."""
+    warnings: list[str]
+    """Of a price that is implausible or masked by a higher layer, or of slots left with none."""
 
 
 def add_routes(router: APIRouter, site: Site) -> None:
@@ -110,6 +112,9 @@ def add_posting(router: APIRouter, site: Site) -> None:
     def operator(request: Request) -> Party:
         return site.logins.require(request, Role.OPERATOR)
 
+    def prices_as(party: Party) -> Prices:
+        return Prices(replace(context, who=f"party {party.name}"))
+
     @router.post("/prices")
     def post_prices(
         posted: PostedPrices, party: Annotated[Party, Depends(operator)]
@@ -130,6 +135,22 @@ def add_posting(router: APIRouter, site: Site) -> None:
             for p in posted.prices
         ]
         check_span(min(p.start for p in prices), max(p.end for p in prices), LONGEST_SPAN)
-        as_party = Prices(replace(context, who=f"party {party.name}"))
-        change = as_party.put(posted.stream, prices, posted.layer, reason=posted.reason)
+        change = prices_as(party).put(posted.stream, prices, posted.layer, reason=posted.reason)
+        return PriceChange.model_validate(change)
+
+    @router.delete("/prices")
+    def delete_prices(
+        party: Annotated[Party, Depends(operator)],
+        stream: Annotated[str, Query(description="The stream's name.")],
+        start: Annotated[GivenTime, Query(description="In the first slot to clear.")],
+        end: Annotated[GivenTime, Query(description="The end, which is not included.")],
+        layer: Annotated[Layer, Query(description="The layer to clear.")] = Layer.REALTIME,
+        reason: Annotated[str | None, Query(max_length=1000, description="For the log.")] = None,
+    ) -> PriceChange:
+        """Remove one layer's prices from a span, so that the layer below applies.
+
+        It needs an operator's login, on loopback too. Prices sent as final stay.
+        """
+        check_span(start, end, LONGEST_SPAN)
+        change = prices_as(party).clear(stream, start, end, layer, reason=reason)
         return PriceChange.model_validate(change)

@@ -1,14 +1,16 @@
 """The running market. It leads while it holds the lock, and on PostgreSQL stands by until then."""
 
 import logging
+import os
 import time
+from collections.abc import Callable
 from datetime import datetime
 from typing import Self
 
 from sqlalchemy import select
 
 from ecogrid.errors import EcoGridError
-from ecogrid.market.alarms import Alarms
+from ecogrid.market.alarms import MOVED, Alarms
 from ecogrid.market.errors import AlreadyServingError
 from ecogrid.market.issuing.outbox import Outgoing
 from ecogrid.market.leader_lock import RENEW_SECONDS, leader_lock
@@ -18,6 +20,7 @@ from ecogrid.market.service.dispatcher import read_logins
 from ecogrid.market.service.leader import Leader
 from ecogrid.market.service.loops import Job, Loop
 from ecogrid.market.service.metrics import Metrics, set_all
+from ecogrid.market.status import SlipWatch
 from ecogrid.market.store import tables
 
 _STOP_SECONDS = 5
@@ -45,7 +48,11 @@ class Service:
             Loop("leader's lock", RENEW_SECONDS, self._keep_lock, self.alarms),
             Loop("takeover", 0.1, self._take_over, self.alarms),
             Loop("check of the files", 5, self._check_files, self.alarms),
+            Loop("check of the directory", 0.25, self._check_directory, self.alarms),
+            Loop("check for slips", 2, SlipWatch(market.context, self.alarms).step, self.alarms),
         ]
+        self._checks: list[Callable[[], object]] = []
+        self._home = market.directory.root.stat()
         self._locks_won = self._leader_of = 0
 
     def __enter__(self) -> Self:
@@ -74,6 +81,10 @@ class Service:
         When it raises, that is an alarm until it next succeeds.
         """
         self._loops.append(Loop(name, every, job, self.alarms))
+
+    def add_check(self, check: Callable[[], object]) -> None:
+        """Before `start`: what it raises stops the start, before anything has been published."""
+        self._checks.append(check)
 
     def retain(self, topic: str, payload: bytes | None) -> bool:
         """Keep a gateway's message on the market's broker until this term as leader ends.
@@ -107,6 +118,8 @@ class Service:
                 )
         self._loops[0].start()
         try:
+            for check in self._checks:
+                check()
             self._follow_lock()
         except BaseException:
             self.stop()
@@ -170,6 +183,16 @@ class Service:
         unsure = self._leader is not None and not self._lock.certain()
         silent = "PostgreSQL does not confirm the leader's lock, so nothing is sent. Check on it."
         self.alarms.report("lock", {"unconfirmed": silent} if unsure else {})
+
+    def _check_directory(self) -> None:
+        root, problems = self.market.directory.root, {}
+        if not (root.exists() and os.path.samestat(root.stat(), self._home)):
+            problems["moved"] = (
+                f"The market's directory {root} has been moved, deleted or replaced under "
+                "`ecogrid serve`, which cannot publish without it. Move it back, or stop `serve` "
+                "and start it in the new place."
+            )
+        self.alarms.report(MOVED, problems)
 
     def _check_files(self) -> None:
         context, keys = self.market.context, self.market.keys

@@ -16,7 +16,7 @@ def create_standby(context: Context, destination: Path, http_port: int | None = 
     if context.store.on_sqlite:
         raise InputError(
             "A standby needs the store on PostgreSQL, and this market's is on SQLite. "
-            "Make the market with `ecogrid init --store URL --broker URL`."
+            "Move it with `ecogrid move-store URL`."
         )
     if context.settings.broker.embedded:
         raise InputError(

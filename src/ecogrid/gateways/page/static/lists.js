@@ -31,11 +31,14 @@ function experiment(each, market) {
   const phase = period ? `period ${period} of ${periods.length}` : "washout";
   const facts = [
     design,
+    each.locked && "locked",
     state === "running" && periods.length > 1 && phase,
     format.counted(households, "household"),
     withdrawn > 0 && `${format.count(withdrawn)} withdrawn`,
     format.period(each.start, each.end),
   ];
+  const offProtocol =
+    each.off_protocol > 0 && badge("bad", `${format.count(each.off_protocol)} off protocol`);
   const arm = ({ name, control, stream, households }) => [
     [h("bdi", name), " ", control && name !== "control" && badge("plain", "control")],
     streamLabel(stream, colourOf(market, stream)),
@@ -43,7 +46,7 @@ function experiment(each, market) {
   ];
   return h(
     "article.experiment",
-    h("h3", h("bdi", name), " ", badge(EXPERIMENT_TONES[state], state)),
+    h("h3", h("bdi", name), " ", badge(EXPERIMENT_TONES[state], state), " ", offProtocol),
     description && h("p", h("bdi", description)),
     h("p.origin", facts.filter(Boolean).join(" · ")),
     state === "running" && progress(periods, Date.parse(market.now)),
