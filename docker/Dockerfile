@@ -13,7 +13,7 @@ RUN apt-get update \
     && apt-get install --yes --no-install-recommends postgresql-client \
     && rm -rf /var/lib/apt/lists/*
 RUN useradd --uid 10001 --home-dir /market --shell /usr/sbin/nologin ecogrid \
-    && install --directory --owner ecogrid --group ecogrid --mode 700 /market
+    && install --directory --owner ecogrid --group ecogrid --mode 700 /market /data
 COPY --from=build /opt/ecogrid /opt/ecogrid
 ENV PATH=/opt/ecogrid/bin:$PATH ECOGRID_DIR=/market
 USER 10001:10001

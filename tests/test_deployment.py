@@ -4,6 +4,7 @@ import configparser
 import json
 import re
 import shlex
+import shutil
 import subprocess
 import sysconfig
 import tomllib
@@ -12,7 +13,7 @@ import pytest
 import yaml
 
 from ecogrid import Subscriber, Trust
-from ecogrid.market.settings import load_settings
+from ecogrid.market.settings import FeedSettings, load_settings
 from support.brokers import PARTY, PUBLISHER, ActiveMq
 from support.environment import ROOT, free_port, require_program, wait_until
 from support.markets import Serve, edit_settings, run
@@ -104,8 +105,13 @@ def test_the_activemq_compose_file_serves_a_market(volume, tmp_path, postgres_ur
     assert database["POSTGRES_PASSWORD"] == market["environment"]["ECOGRID_STORE_PASSWORD"]
 
     for name, value in market["environment"].items():
-        monkeypatch.setenv(name, value)
-    with ActiveMq(tmp_path / "activemq") as activemq:
+        monkeypatch.setenv(name, value or "")
+    activemq = ActiveMq(tmp_path / "activemq")
+    copied = dict(instructions(DOCKER / "activemq/Dockerfile"))["COPY"].split()[:-1]
+    for name in set(copied) - {"activemq.xml"}:
+        shutil.copy(DOCKER / "activemq" / name, activemq.directory)
+    with activemq:
+        wait_until(lambda: "Connector mqtt started" in activemq.log.read_text(), "ActiveMQ's log")
         command = shlex.join(compose["init"]["command"])
         for shipped, ours in {
             "tcp://activemq:61616": activemq.auto_url,
@@ -135,6 +141,30 @@ def test_what_compose_builds_is_confined_and_not_root(name):
         for verb, words in steps:
             if verb == "COPY" and "--from" not in words:
                 assert all((context / source).exists() for source in words.split()[:-1])
+
+
+@pytest.mark.parametrize("name", ["compose.yaml", "compose.activemq.yaml"])
+def test_compose_passes_the_entsoe_token_on(name):
+    variable = FeedSettings().entsoe_token_env
+    market = services(name, DOT_ENV | {variable: "token"})["market"]
+    assert market["environment"][variable] == "token"
+
+
+def test_the_image_has_the_pg_dump_of_the_compose_files_server():
+    steps = instructions(DOCKER / "Dockerfile")
+    last = max(number for number, (verb, _) in enumerate(steps) if verb == "FROM")
+    assert any("postgresql-client" in words.split() for _, words in steps[last:])
+    client = {"bookworm": 15, "trixie": 17}[steps[last][1].rpartition("-")[2]]
+    server = services("compose.activemq.yaml", DOT_ENV)["postgres"]["image"]
+    assert int(server.partition(":")[2]) <= client
+
+
+def test_the_manual_says_how_to_install_each_extra():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"][
+        "optional-dependencies"
+    ]
+    manual = (ROOT / "docs/deployment.md").read_text()
+    assert set(re.findall(r"pip install .*'\.\[(\w+)\]'", manual)) == set(extras)
 
 
 def test_the_image_is_given_all_that_the_package_is_built_from():

@@ -1,10 +1,14 @@
 """`experiment`, `undo`, `export` and `audit` as they are typed. The tutorial's test runs more."""
 
 import json
+import re
 
 import pytest
 from sqlalchemy import text
+from typer.main import get_command
 
+from ecogrid.cli.researchers.export import export
+from support.environment import ROOT
 from support.experiments import ARMS, Issuer, populate, write_design
 from support.markets import run
 
@@ -79,3 +83,18 @@ def test_audit_exits_with_one_when_a_row_was_edited(ecogrid, market, tmp_path):
     failed, as_json = ecogrid("audit"), ecogrid("audit", "--json")
     assert (failed.code, as_json.code, json.loads(as_json.out)["ok"]) == (1, 1, False)
     assert "FAILED, with 1 problem." in failed.out
+
+
+def test_the_manual_lists_the_filters_that_each_export_takes():
+    manual = (ROOT / "docs/experiments.md").read_text().partition("| `export` | Filters |")[2]
+    rows = [line.split("|")[1:3] for line in manual.partition("\n\n")[0].splitlines()[2:]]
+    listed = {
+        table: set(re.findall(r"--\w+", flags))
+        for tables, flags in rows
+        for table in re.findall(r"\w+", tables)
+    }
+    filters = {"--experiment", "--household", "--stream", "--from", "--until"}
+    assert listed == {
+        name: filters & {flag for option in command.params for flag in option.opts}
+        for name, command in get_command(export).commands.items()
+    }

@@ -142,3 +142,16 @@ def test_very_short_slots_do_not_make_an_answer_endless(tmp_path, clock):
         span = {"start": (NOON - DAY).isoformat(), "end": NOON.isoformat()}
         answer = client.get("/api/prices", params={"stream": "spot", **span}).json()
     assert answer["sent_from"] == f"{NOON - MOST_SLOTS * MINUTE / 60:%FT%TZ}"
+
+
+def test_an_implausible_price_is_answered_with_a_warning_and_can_be_cleared(market, client, engine):
+    posted = client.post("/api/prices", json=POSTED | {"unit": "kWh"}, auth=engine).json()
+    assert "412,500" in posted["warnings"][0]
+    span = {"stream": "spot", "start": posted["start"], "end": posted["end"]}
+    assert client.delete("/api/prices", params=span).status_code == 401
+    other_layer = client.delete("/api/prices", params=span | {"layer": "forecast"}, auth=engine)
+    assert (other_layer.json()["change"], len(market.prices.schedule("spot"))) == (None, 1)
+    cleared = client.delete("/api/prices", params=span, auth=engine).json()
+    [change] = market.log(1)
+    assert (change.id, change.who) == (cleared["change"], "party engine")
+    assert market.prices.schedule("spot") == []

@@ -311,3 +311,13 @@ def test_an_operator_logs_in_and_is_told_when_the_login_ends(tmp_path, running, 
     expect(page.locator(".reading strong")).to_have_text("100.00")
     market.parties.remove(name)
     expect(page.locator("#offline")).to_contain_text("Reload to log in again.")
+
+
+def test_participants_off_protocol_show_until_the_move_is_undone(stocked, tmp_path, running, visit):
+    start_experiment(stocked, tmp_path, "trial", "flat")
+    change = stocked.assign([77777, 77778], "spot").change
+    running(answering(stocked))
+    experiments = visit(stocked).locator("#experiments")
+    expect(experiments).to_contain_text("2 off protocol")
+    stocked.undo(change)
+    expect(experiments).not_to_contain_text("off protocol")
