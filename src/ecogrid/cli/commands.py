@@ -33,12 +33,16 @@ COMMANDS = {
         "log": Entry(
             "operators.operate:log", "Show who changed what, when and why, the newest first."
         ),
+        "move-store": Entry(
+            "operators.operate:move_store",
+            "Move the store from SQLite to PostgreSQL, and check the copy. Stop `serve` first.",
+        ),
         "cluster-node": Entry(
             "operators.cluster:cluster_node",
             "Run one node of a NATS cluster whose retained messages survive the loss of any other.",
         ),
         "stream": Entry("operators.streams:app", "Add, list, show, edit and retire price streams."),
-        "prices": Entry("operators.prices:app", "Read, import, fetch, set and show prices."),
+        "prices": Entry("operators.prices:app", "Read, import, fetch, set, clear and show prices."),
         "party": Entry(
             "operators.parties:app", "Add, list and remove logins. No restart is needed."
         ),
