@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 from ecogrid.errors import InputError
+from ecogrid.market.gaps import Cause, gap_after, record_gap
 from support.experiments import ARMS, Issuer, first_in, populate, write_design
 from support.markets import DAY, HOUR, MINUTE, NOON, run
 from support.readings import skewed_loads, write_loads
@@ -275,3 +276,75 @@ def test_intervals_cover_a_planted_effect_and_power_finds_it(tmp_path, kind):
     shares = simulate(tmp_path, kind, trials=100, households=60)
     assert 0.89 <= shares.covered < 1
     assert 0.68 <= shares.found <= 0.92
+
+
+def enrol(market, tmp_path, households):
+    market.assign(households, "spot")
+    (tmp_path / "late.csv").write_text("install number\n" + "".join(f"{n}\n" for n in households))
+    market.experiments.enrol("trial", tmp_path / "late.csv")
+
+
+def test_a_late_household_is_measured_from_its_enrolment_beside_those_enrolled_with_it(
+    market, clock, design, analyze, tmp_path
+):
+    market.experiments.apply(design())
+    clock.set(START + DAY)
+    enrol(market, tmp_path, range(60, 69))
+    dear = np.array([p.arms == ("dear",) for p in market.experiments.details("trial").participants])
+    kw = skewed_loads(np.random.default_rng(1), 69, 48)
+    kw[60:, :24], kw[:, 24:] = 1000 * dear[60:, None], kw[:, 24:] + 5
+    found = analyze(kw, report=tmp_path / "report.html")
+
+    y = np.append(kw[:60].mean(axis=1), kw[60:, 24:].mean(axis=1))
+    x = np.column_stack([dear, indicators(np.arange(69) < 60)])
+    solve = np.linalg.inv(x.T @ x) @ x.T
+    variances = solve**2 @ ((y - x @ solve @ y) ** 2 / (1 - np.diag(x @ solve)))
+    assert agrees(found.effects[0], (solve @ y)[0], variances[0] ** 0.5, 66)
+    assert (found.allocated, found.enrolled_late, found.analyzed) == (69, 9, 69)
+    assert [arm.coverage for arm in found.arms] == [1, 1]
+    assert "enrolled late" in (tmp_path / "report.html").read_text()
+
+
+def test_households_that_are_enrolled_one_at_a_time_still_count(
+    market, clock, design, analyze, tmp_path
+):
+    market.experiments.apply(design())
+    for number in range(5):
+        clock.set(START + (number + 1) * HOUR)
+        enrol(market, tmp_path, [60 + number])
+    assert analyze(skewed_loads(np.random.default_rng(1), 65, 48)).analyzed == 65
+
+
+def test_a_late_household_misses_no_reading_in_the_periods_before_it_came(
+    market, clock, design, analyze, tmp_path
+):
+    market.experiments.apply(design(arms=THREE, **CROSSOVER))
+    clock.set(START + 2 * DAY + 6 * HOUR)
+    enrol(market, tmp_path, range(60, 72))
+    arms = [p.arms for p in market.experiments.details("trial").participants]
+    kw = np.arange(72)[:, None] + np.arange(120) ** 2 / 100
+    kw += np.repeat(np.array(arms) == "dear", 48, axis=1)[:, :120] * -0.5
+    kw[60:, :54] = 999
+    found = analyze(kw)
+    assert [effect.estimate for effect in found.effects] == pytest.approx([-0.5, 0], abs=1e-9)
+    assert [(a.allocated, a.without_readings, a.analyzed) for a in found.arms] == [(68, 0, 68)] * 3
+
+
+def test_prices_from_before_an_enrolment_are_not_owed(market, clock, design, analyze, tmp_path):
+    market.experiments.apply(design(start="2027-01-12T12:05", duration="1h"))
+    clock.set(NOON + 31 * MINUTE)
+    enrol(market, tmp_path, range(60, 120))
+    Issuer(market).run(7)
+    found = analyze(np.ones((120, 12)), NOON + 5 * MINUTE, 5 * MINUTE)
+    # The first had the prices from 12:30, that one late. The others were there from 12:35.
+    assert found.prices_delivered == pytest.approx((7 + 6) / (12 + 6))
+
+
+def test_prices_that_a_restore_lost_are_not_counted_as_delivered(market, clock, design, analyze):
+    market.experiments.apply(design(start="2027-01-12T12:05", duration="1h"))
+    Issuer(market).run(13)
+    with market.context.store.write() as db:
+        record_gap(db, gap_after(db, Cause.RESTORE, NOON + 46 * MINUTE, NOON + 2 * HOUR))
+    found = analyze(loads(1)[:, :12], NOON + 5 * MINUTE, 5 * MINUTE)
+    assert found.prices_delivered == 0.75
+    assert "restored from a backup" in " ".join(found.warnings)

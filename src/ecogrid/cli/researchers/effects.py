@@ -153,6 +153,7 @@ def show_analysis(found: "Analysis") -> None:
     say("")
     counts = {
         "Allocated": "allocated",
+        **({"Enrolled late": "enrolled_late"} if found.enrolled_late else {}),
         "Withdrawn": "withdrawn",
         "Off protocol": "off_protocol",
         "Without readings": "without_readings",

@@ -29,9 +29,7 @@ def trial_of(details: ExperimentDetails, hours: Hours, zone: tzinfo) -> Trial:
     if end <= experiment.start:
         raise InputError(f"{experiment.name!r} was cancelled before it began, so it has no effect.")
     spans = [(_seconds(p.start), _seconds(min(p.end, end))) for p in experiment.periods]
-    enrolled = (
-        getattr(each, "enrolled", None) or experiment.start for each in details.participants
-    )
+    enrolled = (each.enrolled or experiment.start for each in details.participants)
     joined = [_seconds(max(instant, experiment.start)) for instant in enrolled]
     return Trial(experiment, details.participants, spans, joined, hours, zone)
 
@@ -56,12 +54,16 @@ def analyze(
     fit = estimate(allocation, loads.during, before)
     withdrawn = np.array([each.withdrawn for each in trial.participants])
     moved = np.isin([each.household for each in trial.participants], details.off_protocol)
+    late = np.array([each.enrolled is not None for each in trial.participants])
+    joined = np.array(trial.joined)
+    # No reading is missed from a period before an enrolment, or after a cancellation.
+    there = np.column_stack([np.maximum(joined, start) < end for start, end in trial.spans])
 
     arms, delivered, due = [], 0.0, 0.0
     for number, name in enumerate(allocation.names):
-        cells = allocation.arms == number
-        members, sizes = cells.any(axis=1), cells.sum(axis=0)
-        sent, owed = sizes @ prices.delivered[number].sum(axis=1), sizes @ prices.due
+        cells = (allocation.arms == number) & (there | ~there.any(axis=1, keepdims=True))
+        members = cells.any(axis=1)
+        sent, owed = prices.delivered_to(number, joined, cells)
         delivered, due = delivered + sent, due + owed
         priced = prices.delivered[number][:, trial.hours.chosen].sum()
         paid = prices.weighted[number][:, trial.hours.chosen].sum()
@@ -70,6 +72,7 @@ def analyze(
                 arm=name,
                 control=number == allocation.control,
                 allocated=int(members.sum()),
+                enrolled_late=int(late[members].sum()),
                 withdrawn=int(withdrawn[members].sum()),
                 off_protocol=int(moved[members].sum()),
                 without_readings=int((cells & ~known).sum()),
@@ -83,6 +86,7 @@ def analyze(
         )
     warnings = [
         *_on_the_trial(details, arms),
+        *(f"{gap} Its prices do not count as delivered." for gap in prices.gaps),
         *_on_missing_data(allocation, loads, arms),
         *_on_the_fit(trial, loads, fit),
     ]
@@ -94,6 +98,7 @@ def analyze(
         control=allocation.names[allocation.control],
         effects=fit.effects,
         allocated=len(known),
+        enrolled_late=int(late.sum()),
         withdrawn=int(withdrawn.sum()),
         off_protocol=int(moved.sum()),
         without_readings=int((~known.any(axis=1)).sum()),
@@ -108,7 +113,7 @@ def analyze(
 
 
 def _method(trial: Trial, before: Floats) -> str:
-    late = len(set(trial.joined)) > 1
+    late = trial.allocation.cohorts.any()
     if len(trial.spans) > 1:
         return (
             "Least squares with an effect for each household and each period"
@@ -136,6 +141,8 @@ def _on_the_trial(details: ExperimentDetails, arms: Sequence[ArmSummary]) -> Ite
             f"The experiment has not {'begun' if experiment.state == 'planned' else 'ended'}. The "
             "intervals hold for one look at the end, not for stopping when they look good."
         )
+    for edit in details.edits:
+        yield f"A stream of the experiment was changed at {format_utc(edit.at)}: {edit.summary}"
     if not any(arm.prices_delivered for arm in arms):
         yield "The market has no record that any price of this experiment was delivered."
     elif short := [arm for arm in arms if arm.prices_delivered < _MOSTLY]:

@@ -1,5 +1,6 @@
 """The regressions. No I/O: mean loads go in, and each arm's effect comes out."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -29,7 +30,7 @@ class Allocation:
     """Positions in `names`, with a column for each period."""
     strata: Codes
     cohorts: Codes
-    """The households that were enrolled at one time. Only they are compared."""
+    """The households that were enrolled at one time, and so are measured over the same time."""
 
     @classmethod
     def of(
@@ -40,8 +41,8 @@ class Allocation:
             names,
             next(number for number, arm in enumerate(experiment.arms) if arm.control),
             np.array([[names.index(arm) for arm in each.arms] for each in participants]),
-            _codes(zip((each.stratum for each in participants), joined, strict=True)),
-            _codes(joined),
+            _codes(each.stratum for each in participants),
+            _cohorts(joined, int(experiment.start.timestamp()), len(names)),
         )
 
 
@@ -72,7 +73,7 @@ def estimate(allocation: Allocation, loads: Floats, before: Floats | None = None
             others = _dummies(allocation.cohorts[households] * loads.shape[1] + periods)
             outcome, dummies, others = (_within(households, x) for x in (outcome, dummies, others))
         else:
-            others = _covariates(allocation.strata[households], before, households)
+            others = _covariates(allocation, before, households)
         basis = _basis(others)
         whole = _basis(np.hstack([basis, dummies]))
         if not crossover:
@@ -122,12 +123,24 @@ def _effect(arm: str, value: float, error: float, degrees: int, control: float |
     )
 
 
-def _covariates(strata: Codes, before: Floats | None, households: Codes) -> Floats:
+def _cohorts(joined: Sequence[int], start: int, least: int) -> Codes:
+    """Late households that came too few at a time to be compared go with the next that came."""
+    late = sorted(Counter(instant for instant in joined if instant > start).items())
+    numbers, number, size, left = {}, 0, least, sum(count for _, count in late)
+    for instant, count in late:
+        if size >= least and (left >= least or not number):
+            number, size = number + 1, 0
+        numbers[instant], size, left = number, size + count, left - count
+    return np.array([numbers.get(instant, 0) for instant in joined])
+
+
+def _covariates(allocation: Allocation, before: Floats | None, households: Codes) -> Floats:
     """Whoever has no earlier readings stays in, with an indicator in place of them."""
+    groups = [_dummies(codes[households]) for codes in (allocation.strata, allocation.cohorts)]
     if before is None:
-        return _dummies(strata)
+        return np.hstack(groups)
     unknown = np.isnan(earlier := before[households])
-    return np.column_stack([_dummies(strata), np.where(unknown, 0, earlier), unknown])
+    return np.column_stack([*groups, np.where(unknown, 0, earlier), unknown])
 
 
 def _within(households: Codes, values: Floats) -> Floats:

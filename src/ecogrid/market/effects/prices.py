@@ -4,14 +4,34 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from ecogrid.market.analysis.exposures import delivery, finals_during
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
 from ecogrid.market.effects.windows import Floats, Span, Windows
 from ecogrid.market.experiments.records import Experiment
+from ecogrid.market.gaps import Cause, Gap, read_gaps
+from ecogrid.market.signer_lapses import refused_prices
 
 _MICROS = 1_000_000
+
+
+class _Sent:
+    """A stream's delivered prices, as rows of a start, an end and a value."""
+
+    def __init__(self, rows: Sequence[tuple[float, float, float]]) -> None:
+        start, end, value = np.array(sorted(rows) or [(0, 0, 0)]).T
+        self._edges = np.column_stack([start, end]).ravel()
+        self._running = [
+            np.append(0, np.cumsum(amounts).repeat(2))[:-1]
+            for amounts in (end - start, (end - start) * value)
+        ]
+
+    def between(self, start: ArrayLike, end: ArrayLike) -> list[Floats]:
+        """The seconds that had a price, and the sum of the prices, each times its seconds."""
+        edges = np.array(np.broadcast_arrays(start, end), float)
+        return [np.diff(np.interp(edges, self._edges, each), axis=0)[0] for each in self._running]
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,31 +42,47 @@ class ArmPrices:
     """The seconds for which the broker had a price."""
     weighted: Floats
     """The sum of those prices, each times its seconds."""
-    due: Floats
-    """The seconds that have passed in each period."""
+    sent: Sequence[_Sent]
+    past: Sequence[Span]
+    """The periods, as far as they have passed."""
+    gaps: Sequence[Gap]
+    """The restores that lost a part of the periods' record."""
+
+    def delivered_to(
+        self, arm: int, joined: NDArray[np.int64], cells: NDArray[np.bool_]
+    ) -> tuple[float, float]:
+        """The seconds with a price, and all seconds, over these households and periods."""
+        start, end = np.array(self.past).T
+        since = np.maximum(start, joined[:, None])
+        until = np.maximum(end, since)
+        priced = self.sent[arm].between(since, until)[0]
+        return float(priced[cells].sum()), float((until - since)[cells].sum())
 
 
 def read_prices(context: Context, experiment: Experiment, spans: Sequence[Span]) -> ArmPrices:
     now = int(context.clock.now().timestamp())
     past = [(start, min(end, now)) for start, end in spans]
-    windows = Windows.by_hour(past, context.settings.market.zone)
-    sums = np.zeros((2, len(experiment.arms), windows.cells))
+    first, last = spans[0][0], max(end for _, end in spans)
     with context.store.read() as db:
-        catalogue = Catalogue(db, context.settings)
-        for number, arm in enumerate(experiment.arms):
-            stream = catalogue.find(arm.stream).key
-            query = finals_during([stream], spans[0][0] * _MICROS, spans[-1][1] * _MICROS)
-            sent = sorted(
+        catalogue, refused, sent = Catalogue(db, context.settings), refused_prices(db), []
+        gaps = [
+            gap
+            for gap in read_gaps(db, context)
+            if gap.cause is Cause.RESTORE
+            and gap.start.timestamp() < last
+            and gap.until.timestamp() > first
+        ]
+        lost = [(gap.start.timestamp(), gap.until.timestamp()) for gap in gaps]
+        for arm in experiment.arms:
+            query = finals_during([catalogue.find(arm.stream).key], first * _MICROS, last * _MICROS)
+            rows = (
                 (final.start / _MICROS, final.until / _MICROS, float(final.value))
                 for final in db.execute(query)
                 if delivery(final.start, final.until, final.delivered) in ("sent", "late")
+                and final.sequence not in refused
             )
-            if sent:
-                start, end, value = np.array(sent).T
-                edges = np.column_stack([start, end]).ravel()
-                for kind, amounts in enumerate((end - start, (end - start) * value)):
-                    running = np.append(0, np.cumsum(amounts).repeat(2))[:-1]
-                    at = np.interp([windows.start, windows.end], edges, running)
-                    sums[kind, number] = windows.sums(at[1] - at[0])
-    delivered, weighted = sums.reshape(2, len(experiment.arms), len(spans), 24)
-    return ArmPrices(delivered, weighted, windows.seconds.reshape(-1, 24).sum(axis=1))
+            sent.append(_Sent([row for row in rows if not any(a < row[0] < b for a, b in lost)]))
+    windows = Windows.by_hour(past, context.settings.market.zone)
+    sums = [[*map(windows.sums, each.between(windows.start, windows.end))] for each in sent]
+    delivered, weighted = np.array(sums).swapaxes(0, 1).reshape(2, len(sent), len(spans), 24)
+    return ArmPrices(delivered, weighted, sent, past, gaps)

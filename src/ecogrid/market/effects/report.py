@@ -31,8 +31,7 @@ def write_report(
     allocation = trial.allocation
     treated = [n for n in range(len(allocation.names)) if n != allocation.control]
     styles = {allocation.control: (_CONTROL_COLOUR, _DASHES[0])} | {
-        arm: (_COLOURS[n % len(_COLOURS)], _DASHES[n % 3 + 1 if n else 0])
-        for n, arm in enumerate(treated)
+        arm: (_COLOURS[n % len(_COLOURS)], _DASHES[n % 3 + 1]) for n, arm in enumerate(treated)
     }
     seconds = prices.delivered.sum(axis=1)
     means = prices.weighted.sum(axis=1) / np.where(seconds > 1e-3, seconds, np.nan)

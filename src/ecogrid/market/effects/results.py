@@ -20,11 +20,12 @@ class Effect:
 
 @dataclass(frozen=True, slots=True)
 class ArmSummary:
-    """In a crossover, a household counts in every arm."""
+    """In a crossover, a household counts in every arm that it was there for."""
 
     arm: str
     control: bool
     allocated: int
+    enrolled_late: int
     withdrawn: int
     off_protocol: int
     without_readings: int
@@ -47,6 +48,7 @@ class Analysis:
     control: str
     effects: tuple[Effect, ...]
     allocated: int
+    enrolled_late: int
     withdrawn: int
     off_protocol: int
     without_readings: int
