@@ -12,7 +12,7 @@ from ecogrid.cli.options import FromOption, UntilOption, open_market, read_times
 from ecogrid.cli.progress import progress_bar
 
 if TYPE_CHECKING:
-    pass
+    from ecogrid.market.analysis.pseudonyms import Pseudonyms
 
 export = typer.Typer(help="Write tables for analysis, as CSV or Parquet.", no_args_is_help=True)
 
@@ -49,6 +49,20 @@ HouseholdsOption = Annotated[
     list[str] | None,
     typer.Option("--household", metavar="NUMBER", help="Only this household. Repeatable."),
 ]
+PseudonymizeOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--pseudonymize", metavar="KEYFILE", help="Replace install numbers by keyed hashes."
+    ),
+]
+
+
+def pseudonyms(keyfile: Path | None) -> "Pseudonyms":
+    from ecogrid.market.analysis.pseudonyms import MAKE_A_KEY, read_key
+
+    if (found := read_key(keyfile)).is_weak:
+        warn(f"The key is so short that it can be guessed, and the pseudonyms undone. {MAKE_A_KEY}")
+    return found
 
 
 def report_export(rows: int, out: Path | None, as_json: bool) -> None:
@@ -69,6 +83,16 @@ def slots(
     since: FromOption = None,
     until: UntilOption = None,
     format: FormatOption = None,
+    pseudonymize: PseudonymizeOption = None,
+    step: Annotated[
+        str | None,
+        typer.Option(
+            "--step",
+            metavar="LENGTH",
+            help="A row for each step, such as 1h: time-weighted prices, the control arm's price, "
+            "the allocated arm and the local time.",
+        ),
+    ] = None,
     as_json: ExportJsonOption = False,
 ) -> None:
     """A row for each household and slot: its stream, its arm and the price that was sent."""
@@ -83,6 +107,8 @@ def slots(
             households=households or None,
             format=format,
             progress=progress,
+            step=step,
+            pseudonymize=pseudonyms(pseudonymize),
         )
     report_export(rows, out, as_json)
 
@@ -96,6 +122,7 @@ def memberships(
     since: FromOption = None,
     until: UntilOption = None,
     format: FormatOption = None,
+    pseudonymize: PseudonymizeOption = None,
     as_json: ExportJsonOption = False,
 ) -> None:
     """A row for each time that a household follows a stream, past and planned."""
@@ -108,6 +135,7 @@ def memberships(
         experiment=experiment,
         households=households or None,
         format=format,
+        pseudonymize=pseudonyms(pseudonymize),
     )
     report_export(rows, out, as_json)
 
@@ -124,13 +152,20 @@ def prices(
     since: FromOption = None,
     until: UntilOption = None,
     format: FormatOption = None,
+    pseudonymize: PseudonymizeOption = None,
     as_json: ExportJsonOption = False,
 ) -> None:
     """A row for each final price as it was sent, with its layer and the time of sending."""
     market = open_market(ctx)
     start, end = read_times(market, since, until)
     rows = market.export.prices(
-        out, start=start, end=end, experiment=experiment, streams=streams or None, format=format
+        out,
+        start=start,
+        end=end,
+        experiment=experiment,
+        streams=streams or None,
+        format=format,
+        pseudonymize=pseudonyms(pseudonymize),
     )
     report_export(rows, out, as_json)
 
@@ -141,10 +176,13 @@ def allocation(
     experiment: Annotated[str, typer.Option(metavar="NAME", help="The experiment.")],
     out: OutOption = None,
     format: FormatOption = None,
+    pseudonymize: PseudonymizeOption = None,
     as_json: ExportJsonOption = False,
 ) -> None:
     """A row for each household and period of an experiment: its arm and its stratum."""
-    rows = open_market(ctx).export.allocation(out, experiment=experiment, format=format)
+    rows = open_market(ctx).export.allocation(
+        out, experiment=experiment, format=format, pseudonymize=pseudonyms(pseudonymize)
+    )
     report_export(rows, out, as_json)
 
 
@@ -156,6 +194,7 @@ def readings(
     since: FromOption = None,
     until: UntilOption = None,
     format: FormatOption = None,
+    pseudonymize: PseudonymizeOption = None,
     as_json: ExportJsonOption = False,
 ) -> None:
     """A row for each reading from a VEN, with the stream, arm and price at its start."""
@@ -167,5 +206,5 @@ def readings(
     start, end = read_times(node.market, since, until)
     numbers = {*map(install_number, households)} if households else None
     with node.read() as call:
-        rows = export_readings(call, out, start, end, numbers, format)
+        rows = export_readings(call, out, start, end, numbers, format, pseudonyms(pseudonymize))
     report_export(rows, out, as_json)

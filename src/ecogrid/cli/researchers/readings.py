@@ -7,13 +7,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ecogrid.cli.console import JsonOption, count, note, warn
+from ecogrid.cli.researchers.export import PseudonymizeOption, pseudonyms
 from ecogrid.errors import InputError
 from ecogrid.model.times import parse_duration
 
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
+    from ecogrid.market.analysis.pseudonyms import Pseudonyms
     from ecogrid.market.analysis.table_files import Batch
+    from ecogrid.sources.readings.cleaning import Series
     from ecogrid.sources.readings.files import Readings
     from ecogrid.sources.readings.options import ReadingOptions
 
@@ -86,6 +89,7 @@ def read(
     decimal: DecimalOption = None,
     value_column: ValueColumnOption = None,
     sheet: SheetOption = None,
+    pseudonymize: PseudonymizeOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Print consumption as CSV, in kWh and UTC, and report gaps and repeats. Needs no market."""
@@ -93,6 +97,7 @@ def read(
     from ecogrid.market.analysis.table_files import Column, write_table
     from ecogrid.sources.readings.files import Readings
 
+    naming = pseudonyms(pseudonymize)
     with progress_bar("Reading") as progress:
         readings = ctx.with_resource(
             Readings(files, meters, reading_options(ctx), progress=progress)
@@ -103,22 +108,27 @@ def read(
         causes = (finding.message for finding in readings.findings())
         raise InputError(" ".join(["There is no reading of consumption.", *causes]))
     if as_json:
-        _print_json(readings)
+        _print_json(readings, naming)
     else:
         times = Column("start_utc", "time"), Column("end_utc", "time")
         columns = Column("household", "text"), *times, Column("kwh", "number")
-        write_table(None, columns, _batches(readings))
+        write_table(None, columns, _batches(readings, naming))
     note(f"{count(sum(sizes), 'reading')} of {count(len(sizes), 'household')}.")
     for finding in readings.findings():
         warn(finding.message)
 
 
-def _batches(readings: "Readings") -> "Iterator[Batch]":
+def _named(readings: "Readings", naming: "Pseudonyms") -> "Iterator[tuple[int | str, Series]]":
+    names = naming.in_order(readings.households) if naming.is_keyed else readings.households
+    return ((naming.of(name), series) for name in names if (series := readings.of(name)))
+
+
+def _batches(readings: "Readings", naming: "Pseudonyms") -> "Iterator[Batch]":
     import numpy as np
 
     from ecogrid.market.analysis.table_files import Cells
 
-    for household, series in readings:
+    for household, series in _named(readings, naming):
         amounts, picks = np.unique(series.kwh, return_inverse=True)
         yield [
             Cells([(household,)], np.zeros(len(series), np.int64)),
@@ -132,16 +142,18 @@ def _digits(kwh: float) -> str:
     return f"{kwh + 0:.12f}".rstrip("0").rstrip(".") if abs(kwh) < 1e-4 else f"{kwh:.15g}"
 
 
-def _print_json(readings: "Readings") -> None:
+def _print_json(readings: "Readings", naming: "Pseudonyms") -> None:
     """A reading a line, so that it need not all be in memory."""
     from dataclasses import asdict
 
     from ecogrid.sources.readings.findings import spelled
 
-    findings = json.dumps([asdict(finding) for finding in readings.findings()])
+    # A finding's examples name households.
+    hidden = {"message": None} if naming.is_keyed else {}
+    findings = json.dumps([asdict(finding) | hidden for finding in readings.findings()])
     print(f'{{"findings": {findings}, "readings": [', end="")
     comma = ""
-    for household, series in readings:
+    for household, series in _named(readings, naming):
         for start, end, kwh in zip(series.start, series.end, series.kwh, strict=True):
             times = {"start_utc": spelled(start), "end_utc": spelled(end)}
             row = {"household": household, **times, "kwh": float(_digits(kwh))}

@@ -3,15 +3,16 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 from sqlalchemy import Connection, Select, func, select
 
 from ecogrid.errors import InputError
-from ecogrid.market.analysis import exposures
+from ecogrid.market.analysis import exposures, steps
 from ecogrid.market.analysis.exposures import FINALS, Exposures, delivery, finals_during
+from ecogrid.market.analysis.pseudonyms import Key, Pseudonyms, read_key
 from ecogrid.market.analysis.slot_grid import slots_during
 from ecogrid.market.analysis.table_files import Batch, Cells, Column, write_table
 from ecogrid.market.catalogue import Catalogue
@@ -27,9 +28,8 @@ from ecogrid.model.membership import install_number
 from ecogrid.model.times import FOREVER, MICROSECOND, format_utc, to_micros, to_utc
 from ecogrid.sources.progress import Progress
 
-_HOUSEHOLD, _STREAM = Column("household", "integer"), Column("stream", "text")
+_STREAM = Column("stream", "text")
 _SPAN = Column("start_utc", "time"), Column("end_utc", "time")
-_MEMBERSHIPS = _HOUSEHOLD, _STREAM, *_SPAN
 _PRICES = (
     _STREAM,
     *_SPAN,
@@ -40,8 +40,6 @@ _PRICES = (
     Column("sequence", "integer"),
 )
 _ALLOCATION = (
-    Column("experiment", "text"),
-    _HOUSEHOLD,
     Column("sequence", "integer"),
     Column("period", "integer"),
     *_SPAN,
@@ -53,6 +51,7 @@ _ALLOCATION = (
 _ROWS_AT_ONCE = 20_000
 _SLOT_ROWS_AT_ONCE = 200_000
 _SLOTS_AT_ONCE = 2_000
+_HOUSEHOLDS_AT_ONCE = 500
 
 File = str | os.PathLike[str] | None
 
@@ -70,6 +69,7 @@ class Export:
     """Each method writes CSV or Parquet to `out`, or CSV to stdout, and returns its rows.
 
     An `experiment` selects its households and streams, and its times unless others are given.
+    `pseudonymize` names a file with a key, and replaces install numbers by hashes under it.
     """
 
     def __init__(self, context: Context) -> None:
@@ -84,19 +84,22 @@ class Export:
         experiment: str | None = None,
         households: Numbers | None = None,
         format: str | None = None,
+        pseudonymize: Key = None,
     ) -> int:
         """Every membership that overlaps the time, whole, and planned ones too."""
+        naming = read_key(pseudonymize)
         with self._context.store.read() as db:
             scope, spans = self._scope(db, start, end, experiment, households), tables.memberships.c
             query = select(*spans).where(spans.start < scope.end, spans.until > (scope.start or 0))
-            found = _streamed(db, query.order_by(spans.household, spans.start))
+            query = query.order_by(spans.household, spans.start)
+            found = _by_pseudonym(db, query, naming) if naming.is_keyed else _streamed(db, query)
             names = {stream.key: stream.name for stream in scope.catalogue}
             rows = (
-                (household, names[stream], since, None if until == FOREVER else until)
+                (naming.of(household), names[stream], since, None if until == FOREVER else until)
                 for household, since, until, stream in found
                 if scope.households is None or household in scope.households
             )
-            return write_table(out, _MEMBERSHIPS, _in_batches(rows), format)
+            return write_table(out, (naming.column, _STREAM, *_SPAN), _in_batches(rows), format)
 
     def prices(
         self,
@@ -107,8 +110,10 @@ class Export:
         experiment: str | None = None,
         streams: str | Iterable[str] | None = None,
         format: str | None = None,
+        pseudonymize: Key = None,
     ) -> int:
         """Every final price, with its layer and when it was issued and reached the broker."""
+        read_key(pseudonymize)  # The table names no household.
         with self._context.store.read() as db:
             scope = self._scope(db, start, end, experiment, None)
             if streams is None and (chosen := scope.experiment):
@@ -141,15 +146,26 @@ class Export:
         households: Numbers | None = None,
         format: str | None = None,
         progress: Progress | None = None,
+        step: str | timedelta | None = None,
+        pseudonymize: Key = None,
     ) -> int:
-        """A row for each household in each slot that has begun, by default from the first."""
+        """A row for each household in each slot that has begun, by default from the first.
+
+        With a `step`, such as `1h`, the rows are of that length and have time-weighted prices.
+        """
+        naming, length = read_key(pseudonymize), None if step is None else steps.parse_step(step)
+        columns = naming.column, *_SPAN, *(steps.COLUMNS if length else exposures.COLUMNS)
         with self._context.store.read() as db:
             scope = self._scope(db, start, end, experiment, households)
-            columns = _HOUSEHOLD, *_SPAN, *exposures.COLUMNS
-            return write_table(out, columns, self._slots(db, scope, progress), format)
+            return write_table(
+                out, columns, self._slots(db, scope, length, naming, progress), format
+            )
 
-    def allocation(self, out: File, *, experiment: str, format: str | None = None) -> int:
+    def allocation(
+        self, out: File, *, experiment: str, format: str | None = None, pseudonymize: Key = None
+    ) -> int:
         """A row for each household in each period of an experiment, with its stratum."""
+        naming = read_key(pseudonymize)
         with self._context.store.read() as db:
             known = read_experiments(
                 db, Catalogue(db, self._context.settings), self._context.clock.now()
@@ -160,18 +176,27 @@ class Export:
         periods = [(to_micros(period.start), to_micros(period.end)) for period in found.periods]
         rows = (
             (
-                *(found.name, each.household, found.sequences.index(each.arms) + 1),
-                *(number + 1, *periods[number], *arms[arm]),
+                *(found.name, naming.of(each.household), found.sequences.index(each.arms) + 1),
+                *(number + 1, each.during(*periods[number])[0], periods[number][1], *arms[arm]),
                 to_micros(each.left) if each.left and each.withdrawn else None,
                 *(value or None for value in each.stratum),
             )
-            for each in participants
+            for each in sorted(participants, key=lambda each: naming.of(each.household))
             for number, arm in enumerate(each.arms)
+            if each.during(*periods[number])[0] < periods[number][1]
         )
         strata = [Column(f"stratum_{name}", "text") for name in found.strata]
-        return write_table(out, [*_ALLOCATION, *strata], _in_batches(rows), format)
+        columns = Column("experiment", "text"), naming.column, *_ALLOCATION, *strata
+        return write_table(out, columns, _in_batches(rows), format)
 
-    def _slots(self, db: Connection, scope: _Scope, progress: Progress | None) -> Iterator[Batch]:
+    def _slots(
+        self,
+        db: Connection,
+        scope: _Scope,
+        step: timedelta | None,
+        naming: Pseudonyms,
+        progress: Progress | None,
+    ) -> Iterator[Batch]:
         slot = self._context.settings.market.slot // MICROSECOND
         start = db.scalar(select(func.min(FINALS.start))) if scope.start is None else scope.start
         end = min(scope.end, to_micros(self._context.clock.now()) + 1)
@@ -179,16 +204,27 @@ class Export:
             return
         slots = slots_during(db, [stream.key for stream in scope.catalogue], start, end, slot)
         settings, gaps = self._context.settings, read_gaps(db, self._context)
-        exposed = Exposures(db, settings, slots[0][0], end, scope.households, gaps)
+        chosen = scope.experiment.name if scope.experiment else None
+        exposed = Exposures(
+            db, settings, slots[0][0], slots[-1][1] if step else end, scope.households, gaps, chosen
+        )
         everyone = exposed.households.tolist() if scope.households is None else scope.households
-        groups = [*batches(sorted(everyone), _SLOT_ROWS_AT_ONCE)]
+        ordered = naming.in_order(everyone)
+        if step:
+            zone = settings.market.zone
+            yield from steps.in_steps(exposed, ordered, slots, step, zone, naming, progress)
+            return
+        groups = [
+            (group, [(naming.of(household),) for household in group])
+            for group in batches(ordered, _SLOT_ROWS_AT_ONCE)
+        ]
         at_once = max(1, min(_SLOTS_AT_ONCE, _SLOT_ROWS_AT_ONCE // max(len(everyone), 1)))
         for first in range(0, len(slots), at_once):
             block = slots[first : first + at_once]
-            for group in groups:
+            for group, named in groups:
                 when, who = np.divmod(np.arange(len(block) * len(group)), len(group))
                 yield [
-                    Cells([(household,) for household in group], who),
+                    Cells(named, who),
                     Cells(block, when),
                     *exposed.at(np.array(group)[who], np.array(block)[when, 0]),
                 ]
@@ -228,6 +264,16 @@ class Export:
 
 def _streamed(db: Connection, query: Select[*tuple[Any, ...]]) -> Iterable[Sequence[Any]]:
     return db.execute(query, execution_options={"yield_per": _ROWS_AT_ONCE})
+
+
+def _by_pseudonym(
+    db: Connection, query: Select[*tuple[Any, ...]], naming: Pseudonyms
+) -> Iterator[Sequence[Any]]:
+    household = tables.memberships.c.household
+    everyone = db.scalars(query.with_only_columns(household).order_by(None).distinct())
+    for group in batches(naming.in_order(everyone), _HOUSEHOLDS_AT_ONCE):
+        places = {number: place for place, number in enumerate(group)}
+        yield from sorted(db.execute(query.where(household.in_(group))), key=lambda r: places[r[0]])
 
 
 def _in_batches(rows: Iterable[Sequence[Any]]) -> Iterator[Batch]:

@@ -1,6 +1,7 @@
 """What households were exposed to: the stream, the arm and the price as sent, at given instants."""
 
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from itertools import chain
 from typing import Any
@@ -16,7 +17,7 @@ from ecogrid.market.gaps import Cause, Gap, recorded_gaps
 from ecogrid.market.settings import Settings
 from ecogrid.market.signer_lapses import refused_prices
 from ecogrid.market.store import tables
-from ecogrid.model.times import FOREVER, MICROSECOND, from_micros, to_micros
+from ecogrid.model.times import MICROSECOND, from_micros, to_micros
 
 COLUMNS = (
     Column("stream", "text"),
@@ -70,8 +71,13 @@ class Exposures:
         end: int,
         households: Collection[int] | None = None,
         gaps: Sequence[Gap] | None = None,
+        allocated_in: str | None = None,
     ) -> None:
-        """`gaps` are by default the recorded ones, and so lack one that is still open."""
+        """`gaps` are by default the recorded ones, and so lack one that is still open.
+
+        `allocated_in` names the only experiment that `as_allocated` speaks of.
+        """
+        self._span, self._allocated_in = (start, end), allocated_in
         self._gaps = [
             gap
             for gap in (recorded_gaps(db) if gaps is None else gaps)
@@ -89,30 +95,47 @@ class Exposures:
         self._streams = _Intervals(r for r in rows if households is None or r[0] in households)
 
         self._phases: list[tuple[Any, ...]] = [(None, None, None, None)]
-        designed, in_phases = [0], []
+        self._after_leaving: list[_Intervals] = []
+        designed, controls, in_phases = [0], [0], []
         for experiment in read_experiments(db, catalogue, from_micros(start)):
             if to_micros(experiment.start) >= end or to_micros(experiment.end) <= start:
                 continue
-            by_sequence, first = steps(experiment, catalogue), {}
+            by_sequence, first, after_leaving = steps(experiment, catalogue), {}, []
+            control = next(catalogue.find(a.stream).key for a in experiment.arms if a.control)
             for sequence, own in by_sequence.items():
                 first[sequence] = len(self._phases)
                 for step in own:
                     phase = "washout" if step.arm is None else "treatment"
                     self._phases.append((experiment.name, step.period, phase, step.arm))
                     designed.append(step.stream)
+                    controls.append(control)
             for each in read_participants(db, experiment):
-                left = FOREVER if each.left is None else to_micros(each.left)
-                in_phases += [
-                    (each.household, step.start, min(step.end, left), number)
-                    for number, step in enumerate(by_sequence[each.arms], first[each.arms])
-                    if step.start < left
-                ]
+                as_drawn = replace(each, left=experiment.cancelled) if each.left else None
+                for number, step in enumerate(by_sequence[each.arms], first[each.arms]):
+                    since, until = each.during(step.start, step.end)
+                    if since < until:
+                        in_phases.append((each.household, since, until, number))
+                    if (
+                        as_drawn
+                        and (rest := as_drawn.during(max(since, until), step.end))[0] < rest[1]
+                    ):
+                        after_leaving.append((each.household, *rest, number))
+            if allocated_in in (None, experiment.name):
+                self._after_leaving.append(_Intervals(after_leaving))
+        self._controls = np.array(controls)
         self._in_phases, self._designed = _Intervals(in_phases), np.array(designed)
 
     @property
     def households(self) -> _Integers:
         """Those that are on a stream at some time, in order."""
         return self._streams.owners
+
+    @property
+    def changes(self) -> _Integers:
+        """The instants within the span at which a household's stream, phase or arm changes."""
+        parts = self._streams, self._in_phases, *self._after_leaving
+        edges = np.unique(np.concatenate([part.edges for part in parts]))
+        return edges[(edges > self._span[0]) & (edges < self._span[1])]
 
     def at(self, households: ArrayLike, instants: ArrayLike) -> list[Cells]:
         """The cells of `COLUMNS` for each pair of a household and an instant in microseconds."""
@@ -121,7 +144,24 @@ class Exposures:
             return [Cells([])]
         stream, phase = self._streams.find(numbers, times), self._in_phases.find(numbers, times)
         as_designed = np.where(phase == 0, 0, 1 + (self._designed[phase] == stream))
+        return [
+            Cells(self._names, stream),
+            Cells(self._phases, phase),
+            Cells([(None,), (False,), (True,)], as_designed),
+            self._prices(stream, times, numbers),
+        ]
 
+    def as_allocated(self, households: _Integers, times: _Integers) -> list[Cells]:
+        """The allocated arm, and the control arm's price. Both outlast a withdrawal."""
+        wanted = np.array([self._allocated_in in (None, row[0]) for row in self._phases])
+        phase = self._in_phases.find(households, times)
+        phase = np.where(wanted[phase], phase, 0)
+        for left in reversed(self._after_leaving):
+            phase = np.where(phase == 0, left.find(households, times), phase)
+        arms = [row[-1:] for row in self._phases]
+        return [Cells(arms, phase), self._prices(self._controls[phase], times, None)]
+
+    def _prices(self, stream: _Integers, times: _Integers, households: _Integers | None) -> Cells:
         query = finals_during(self._keys, int(times.min()), int(times.max()) + 1)
         finals = self._db.execute(query).all()
         priced = _Intervals((*row[:3], n) for n, row in enumerate(finals, len(_UNPRICED)))
@@ -129,14 +169,9 @@ class Exposures:
         for gap in self._gaps:
             if gap.cause is Cause.RESTORE:
                 price[(times > to_micros(gap.start)) & (times < to_micros(gap.until))] = _UNRECORDED
-            elif gap.cause is Cause.CLOCK:
-                price[self._told_twice(gap, finals, numbers, times)] = _AMBIGUOUS
-        return [
-            Cells(self._names, stream),
-            Cells(self._phases, phase),
-            Cells([(None,), (False,), (True,)], as_designed),
-            Cells([*_UNPRICED, *map(self._price, finals)], price),
-        ]
+            elif gap.cause is Cause.CLOCK and households is not None:
+                price[self._told_twice(gap, finals, households, times)] = _AMBIGUOUS
+        return Cells([*_UNPRICED, *map(self._price, finals)], price)
 
     def _told_twice(
         self, gap: Gap, finals: Sequence[Any], households: _Integers, times: _Integers
@@ -172,6 +207,10 @@ class _Intervals:
         self.owners: _Integers = np.unique(self._owner)
         self._starts = np.unique(start)
         self._keys = self._key(self._owner, start)
+
+    @property
+    def edges(self) -> _Integers:
+        return np.union1d(self._starts, self._end)
 
     def find(self, owners: _Integers, instants: _Integers) -> _Integers:
         """The value for each pair of an owner and an instant, or 0."""
