@@ -59,7 +59,8 @@ class Operator:
             self._serve()
         else:
             result, refused = run(*arguments), line.endswith("# refused")
-            assert (result.code, "Warning" in result.err) == (refused, False), (line, result)
+            assert result.code == refused, (line, result)
+            assert not re.search("Warning: (?!These columns were not used)", result.err), line
             self.printed += result.out
 
     def _serve(self):

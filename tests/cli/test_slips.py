@@ -277,3 +277,19 @@ def test_brokers_for_broker_is_explained(ecogrid, market):
     settings = market.directory.settings
     settings.write_text(settings.read_text().replace("[broker]", "[brokers]"))
     assert "write [broker] for the market's own" in ecogrid("status").err
+
+
+def test_undo_of_the_wrong_number_says_what_it_took_back(ecogrid, market, tmp_path):
+    change = market.experiments.apply(write_design(tmp_path)).experiment.change
+    result = ecogrid(f"undo {change}")
+    assert "cancels the planned experiment trial" in result.err
+    assert f"Change {change} was experiment apply: trial" in result.out
+
+
+def test_a_locked_trial_that_runs_is_not_undone_without_displace(ecogrid, market, clock, tmp_path):
+    change = market.experiments.apply(write_design(tmp_path, locked=True)).experiment.change
+    clock.advance(70 * MINUTE)
+    assert "is locked, and running" in ecogrid(f"undo {change}").err
+    assert market.experiments.get("trial").state == "running"
+    assert ecogrid(f"undo {change} --displace").code == 0
+    assert market.experiments.get("trial").state == "cancelled"

@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -11,9 +11,6 @@ from sqlalchemy import Connection, delete, insert, select
 from ecogrid.clock import Clock
 from ecogrid.market.log import storable
 from ecogrid.market.store import tables
-
-MOVED = "directory"
-"""The group of the alarm that the market's directory has gone. It explains every failing job."""
 
 _log = logging.getLogger(__name__)
 
@@ -29,15 +26,28 @@ class Alarm:
 class Alarms:
     """Kept in memory, so that an alarm about the store does not depend on the store."""
 
-    def __init__(self, clock: Clock) -> None:
-        self._clock = clock
+    def __init__(self, clock: Clock, homeless: Callable[[], bool] = bool) -> None:
+        """`homeless` says that the directory has gone. Then failing jobs are no news."""
+        self._clock, self._homeless = clock, homeless
         self._lock = threading.Lock()
         self._groups: dict[str, dict[str, Alarm]] = {}
-        self.of_term: Alarms | None = None
+        self._of_term: Alarms | None = None
+
+    @property
+    def of_term(self) -> "Alarms | None":
         """Those of the present term as leader, which end with it."""
+        return self._of_term
+
+    @of_term.setter
+    def of_term(self, alarms: "Alarms | None") -> None:
+        if alarms is not None:
+            alarms._homeless = self._homeless
+        self._of_term = alarms
 
     def report(self, group: str, problems: Mapping[str, str]) -> None:
         """Say what is wrong in one group, by subject. Its other alarms clear."""
+        if problems and group.startswith("job ") and self._homeless():
+            return
         with self._lock:
             old, new = self._groups.get(group, {}), {}
             for subject, message in problems.items():
@@ -55,8 +65,6 @@ class Alarms:
             found = [alarm for group in self._groups.values() for alarm in group.values()]
         if (of_term := self.of_term) is not None:
             found += of_term.current()
-        if self._groups.get(MOVED):
-            found = [a for a in found if not a.key.startswith(("job ", "broker:embedded"))]
         return sorted(found, key=lambda alarm: (alarm.since, alarm.key))
 
 

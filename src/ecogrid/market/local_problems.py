@@ -7,7 +7,6 @@ from datetime import datetime, timedelta
 from ecogrid.errors import InputError
 from ecogrid.market.context import Context
 from ecogrid.market.keys import Keys
-from ecogrid.model.times import format_utc
 
 CERTIFICATE_WARNING = timedelta(days=30)
 LOW_DISK_BYTES = 100 * 2**20
@@ -30,7 +29,7 @@ def local_problems(
     certificates = {
         purpose: (
             f"The {purpose} certificate {'expired' if expiry <= now else 'expires'} at "
-            f"{format_utc(expiry)}. {_RENEWAL[purpose]}"
+            f"{context.settings.market.when(expiry)}. {_RENEWAL[purpose]}"
         )
         for purpose, expiry in expiries.items()
         if expiry - now < CERTIFICATE_WARNING

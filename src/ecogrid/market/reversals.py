@@ -42,6 +42,8 @@ class Reversal:
     warnings: tuple[str, ...] = ()
     prices: tuple[datetime, datetime] | None = None
     """Of a change to prices, the span that was put back."""
+    undone: str | None = None
+    """Of `undo`, the action and summary of the change."""
 
 
 def reverse(

@@ -22,10 +22,11 @@ def undo(
 ) -> Reversal:
     with log.transaction(context, dry_run=dry_run) as db:
         undone = log.find_change(db, number)
-        what = f"{number} ({undone.action}: {undone.summary})"
+        told = f"{undone.action}: {undone.summary}"
+        what = f"{number} ({told})"
         if undone.action == streams.EDIT and undone.details:
             warnings = streams.Streams(context).undo_edit(db, undone, reason, displace)
-            return Reversal(log.last_change(db), 0, (), tuple(warnings))
+            return Reversal(log.last_change(db), 0, (), tuple(warnings), undone=told)
         if undone.action not in (*_OF_HOUSEHOLDS, log.PRICES):
             raise InputError(
                 f"Change {what} cannot be undone: only assignments, prices, `stream edit`, "
@@ -43,7 +44,7 @@ def undo(
                 f"Change {what} has nothing left to take back: what is final or past is never "
                 "rewritten. Make a new change for what is still to come."
             )
-        return done
+        return replace(done, undone=told)
 
 
 def _undo_prices(db: Connection, context: Context, number: int, change: int) -> Reversal | None:
@@ -76,6 +77,8 @@ def _undo_moves(
                     "begun it. Use `ecogrid experiment withdraw`, or --displace."
                 )
             warnings.append(f"This withdraws households that have begun {experiment.name}.")
+    elif experiment is not None and applied:
+        warnings.append(f"This cancels the planned experiment {experiment.name}.")
     if applied:
         done = registry.take_back(db, catalogue, number, change, now)
     else:

@@ -26,19 +26,21 @@ def test_with_the_http_port_taken_nothing_is_published(tmp_path):
         assert (stored_messages(market), status.heartbeat, status.serving) == ([], None, False)
 
 
-def test_a_moved_directory_is_one_alarm_and_is_not_made_again(tmp_path):
+def test_a_moved_directory_is_one_alarm_and_is_not_made_again(tmp_path, caplog):
     old, new = tmp_path / "market", tmp_path / "moved"
     with stocked_market(old) as market, Service(market) as service:
         wait_until(service.ready, "the service")
         old.rename(new)
         with Market.open(new) as moved:
-            moved.parties.add("acme")
             moved.assign(8, "peak")
         assert str(old) in alarm(service.alarms.current, "directory:moved")
         wait_until(lambda: not service.ready(), "the key to be missed")
         assert [each.key for each in service.alarms.current()] == ["directory:moved"]
-        wait_until(lambda: service.alarms.of_term._groups["broker"], "the new login to fail")
+        with Market.open(new) as moved:
+            moved.parties.add("acme")
+        wait_until(lambda: old.exists() or "old logins" in caplog.text, "the new login to fail")
         assert not old.exists()
+        assert "signer.key" not in caplog.text
         new.rename(old)
         wait_until(lambda: service.ready() and not service.alarms.current(), "the recovery")
 

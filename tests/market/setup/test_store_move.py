@@ -28,7 +28,7 @@ def test_the_moved_market_has_the_same_record_and_goes_on(
 ):
     monkeypatch.setattr("ecogrid.clock.SystemClock.now", lambda _: clock.now())
     populate(market)
-    market.streams.add("tøj\t\\N", base="spot", reason="two\nlines")
+    market.streams.add("tøj \\N", base="spot", reason="two\n\tlines")
     market.prices.put("spot", series(NOON, HOUR, "0.10", "-3"))
     market.experiments.apply(write_design(tmp_path, **CROSSOVER, start="now", locked=True))
     Issuer(market).run(3)

@@ -227,6 +227,8 @@ def undo(
         say(f"Undid change {change} from {start} until {end} (change {done.change}).")
     else:
         say(f"Undid change {change} (change {done.change}).")
+    if not as_json:
+        say(f"Change {change} was {done.undone}.")
 
 
 def _report(done: "Reversal", verb: str, what: str, caution: Caution, as_json: bool) -> None:

@@ -10,7 +10,7 @@ from typing import Self
 from sqlalchemy import select
 
 from ecogrid.errors import EcoGridError
-from ecogrid.market.alarms import MOVED, Alarms
+from ecogrid.market.alarms import Alarms
 from ecogrid.market.errors import AlreadyServingError
 from ecogrid.market.issuing.outbox import Outgoing
 from ecogrid.market.leader_lock import RENEW_SECONDS, leader_lock
@@ -34,7 +34,8 @@ class Service:
 
     def __init__(self, market: Market) -> None:
         self.market = market
-        self.alarms = Alarms(market.clock)
+        self._home = market.directory.root.stat()
+        self.alarms = Alarms(market.clock, self._homeless)
         self.metrics = Metrics()
         self.metrics.active.set_function(lambda: self.active)
         self.metrics.alarms.set_function(lambda: len(self.alarms.current()))
@@ -52,7 +53,6 @@ class Service:
             Loop("check for slips", 2, SlipWatch(market.context, self.alarms).step, self.alarms),
         ]
         self._checks: list[Callable[[], object]] = []
-        self._home = market.directory.root.stat()
         self._locks_won = self._leader_of = 0
 
     def __enter__(self) -> Self:
@@ -184,15 +184,21 @@ class Service:
         silent = "PostgreSQL does not confirm the leader's lock, so nothing is sent. Check on it."
         self.alarms.report("lock", {"unconfirmed": silent} if unsure else {})
 
+    def _homeless(self) -> bool:
+        try:
+            return not os.path.samestat(self.market.directory.root.stat(), self._home)
+        except FileNotFoundError:
+            return True
+
     def _check_directory(self) -> None:
         root, problems = self.market.directory.root, {}
-        if not (root.exists() and os.path.samestat(root.stat(), self._home)):
+        if self._homeless():
             problems["moved"] = (
                 f"The market's directory {root} has been moved, deleted or replaced under "
                 "`ecogrid serve`, which cannot publish without it. Move it back, or stop `serve` "
                 "and start it in the new place."
             )
-        self.alarms.report(MOVED, problems)
+        self.alarms.report("directory", problems)
 
     def _check_files(self) -> None:
         context, keys = self.market.context, self.market.keys
