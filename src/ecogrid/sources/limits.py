@@ -8,6 +8,8 @@ MAX_DOCUMENT_BYTES = 512 * MIB
 """JSON and XML take many times their size in memory."""
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 1_000
+MAX_CELLS = 50_000_000
+"""In a sheet, empty ones included."""
 MAX_PRICES = 2_000_000
 MAX_INFLATION = 100
 """Real workbooks unpack to about ten times their size."""

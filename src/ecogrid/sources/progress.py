@@ -1,6 +1,7 @@
 """How long work tells its caller how far it has come."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
 from typing import TypeVar
 
 Progress = Callable[[int, int], None]
@@ -18,12 +19,14 @@ def stage(progress: Progress | None, first: int, last: int) -> Progress | None:
 
 
 def counted(items: Iterable[T], total: int, progress: Progress | None) -> Iterator[T]:
-    return iter(items) if progress is None else _reporting(items, total, progress)
+    if progress is None:
+        return iter(items)
+    return chain.from_iterable(_batches(iter(items), total, progress))
 
 
-def _reporting(items: Iterable[T], total: int, progress: Progress) -> Iterator[T]:
-    for done, item in enumerate(items):
-        if not done % _EVERY:
-            progress(done, total)
-        yield item
+def _batches(items: Iterator[T], total: int, progress: Progress) -> Iterator[Iterable[T]]:
+    for number, first in enumerate(items):
+        progress(number * _EVERY, total)
+        yield (first,)
+        yield islice(items, _EVERY - 1)
     progress(total, total)

@@ -15,7 +15,7 @@ NOW = utc("2027-01-01T00:00")
 def assignments(saved):
     def read(content, **options):
         usual = {"zone": ZoneInfo("Europe/Copenhagen"), "now": NOW, "streams": ["rtm", "flat"]}
-        return read_assignments(saved(content), **usual | options)
+        return list(read_assignments(saved(content), **usual | options))
 
     return read
 

@@ -9,8 +9,10 @@ from pathlib import Path
 from ecogrid.errors import InputError
 from ecogrid.sources.progress import Progress
 from ecogrid.sources.text.content import quoted, read_bytes
+from ecogrid.sources.text.grids import Row
 from ecogrid.sources.text.tables import Table, find_table, width, words
-from ecogrid.sources.text.workbooks import Row
+
+SHEET_IN_DESIGN = "`sheet` under [households] in the design"
 
 _NUMBER = r"(numbers?|nummer|numre|num|nr|no|id)"
 _QUALIFIER = (
@@ -38,9 +40,14 @@ _NUMBER_LIKE = re.compile(
 _HEADERLESS = ("install number", "stream", "from", "to")
 
 
-def open_households(path: Path, sheet: str | None, progress: Progress | None) -> Table:
+def open_households(
+    path: Path,
+    sheet: str | None,
+    progress: Progress | None,
+    sheet_option: str = SHEET_IN_DESIGN,
+) -> Table:
     """The table of households. One that has no header is given one."""
-    table = find_table(read_bytes(Path(path)), _score, sheet, progress)
+    table = find_table(read_bytes(Path(path)), _score, sheet, progress, sheet_option)
     return table if table.header else _with_header(table)
 
 
@@ -88,7 +95,7 @@ def _score(cells: Sequence[str]) -> int:
     roles = [_role(cell) for cell in cells if cell]
     named = "install number" in roles or "household" in roles
     # Beside a column that is not understood, "Nr" or "ID" may only be counting the rows.
-    return len(roles) - roles.count(None) if named or ("number" in roles and all(roles)) else 0
+    return len(set(roles) - {None}) if named or ("number" in roles and all(roles)) else 0
 
 
 def _with_header(table: Table) -> Table:
@@ -101,7 +108,7 @@ def _with_header(table: Table) -> Table:
     else:
         raise _no_header(title[0] if title else None)
     line, cells = first
-    table = replace(table, title=" ".join(cell for _, above in title for cell in above).strip())
+    table = replace(table, title=" ".join(cell for _, above in title for cell in above if cell))
     following = list(islice(table.rows, 1))
     if not following and (numbers := _numbers_on_one_line(cells)):
         return replace(table, header=_HEADERLESS[:1], rows=((line, [each]) for each in numbers))

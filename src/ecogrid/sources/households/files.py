@@ -1,17 +1,20 @@
 """Household files, CSV or xlsx. A file is read whole or refused with all its bad rows."""
 
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from datetime import datetime, tzinfo
+from itertools import groupby
 from pathlib import Path
 
+import numpy as np
+
 from ecogrid.errors import InputError
-from ecogrid.model.membership import Assignment
-from ecogrid.sources.households.columns import number_column, open_households
-from ecogrid.sources.households.install_numbers import read_install_number
+from ecogrid.sources.households.assignments import Assignments, Integers, Move
+from ecogrid.sources.households.columns import SHEET_IN_DESIGN, number_column, open_households
+from ecogrid.sources.households.listing import Listing, list_households
 from ecogrid.sources.households.rows import Terms, term_columns
-from ecogrid.sources.progress import Progress, counted, stage
-from ecogrid.sources.text.content import quoted
+from ecogrid.sources.progress import Progress
+from ecogrid.sources.text.bulk import collector_paused
+from ecogrid.sources.text.content import list_lines, quoted
 from ecogrid.sources.text.dates import DateReader
 from ecogrid.sources.text.tables import Table, find_column
 
@@ -31,6 +34,7 @@ class BadRowsError(InputError):
         super().__init__("\n".join(lines))
 
 
+@collector_paused()
 def read_assignments(
     path: Path,
     *,
@@ -42,80 +46,82 @@ def read_assignments(
     date_order: str | None = None,
     warn: Callable[[str], None] | None = None,
     progress: Progress | None = None,
-) -> list[Assignment]:
+    skip_hidden: bool = False,
+    backdate: bool = False,
+) -> Assignments:
     """The file's assignments, each household's in order of time. Identical rows count once.
 
-    `default_stream` is for rows that name none, and `streams` are the names that exist.
-    `warn` is told which columns and title lines were not used.
+    `default_stream` is for rows that name none, and `streams` are the names that exist. A start
+    of today's date is `now`, unless `backdate` allows its midnight. `warn` is told what was not
+    used, and what was used though the sheet hides it.
     """
-    table = open_households(path, sheet, stage(progress, 0, 50))
+    table = open_households(path, sheet, progress, "--sheet")
     positions = term_columns(table.header)
     if positions[0] is None and default_stream is None:
         raise InputError("The file has no 'stream' column. Add one, or name the stream with --to.")
-    problems: list[tuple[int, str]] = []
-    rows = list(_numbered_rows(table, positions, problems))
-    dates = DateReader((text for row in rows for text in row[2][1::2] if text), date_order)
-    terms = Terms(table.header, default_stream, streams, dates, zone, now)
+    listing = list_households(table, positions, skip_hidden, "give --skip-hidden")
+    dates = DateReader(
+        (text for cells in listing.kinds for text in cells[1::2] if text), date_order
+    )
+    terms = Terms(table.header, default_stream, streams, dates, zone, now, backdate)
     if default_stream is not None:
         terms.stream(default_stream)
-    assignments = []
-    for line, household, cells in counted(rows, len(rows), stage(progress, 50, 100)):
-        stream, start, end, faults = terms.read(cells)
-        if faults:
-            problems += [(line, fault) for fault in faults]
-        elif household is not None:
-            assignments.append(Assignment(household, stream, start, end, line))
-    assignments = _reconcile(assignments, now, problems)
-    _finish(problems, bool(assignments))
+    readings = [terms.read(cells) for cells in listing.kinds]
+    faulty = np.array([bool(reading.faults) for reading in readings], bool)[listing.kind_of]
+    problems = listing.problems + [
+        (line, fault)
+        for line, kind in zip(listing.lines[faulty].tolist(), listing.kind_of[faulty], strict=True)
+        for fault in readings[kind].faults
+    ]
+    moves = [Move(*reading[:3]) for reading in readings]
+    kept = _reconcile(listing, np.flatnonzero(listing.readable & ~faulty), moves, now, problems)
+    _finish(problems, listing)
     if warn:
         _warn_of_unused(table, positions, warn)
-    return assignments
+        for warning in listing.warnings:
+            warn(warning)
+        if today := [kind for kind, reading in enumerate(readings) if reading.from_today]:
+            rows = list_lines(listing.lines[np.isin(listing.kind_of, today)].tolist())
+            warn(f"A start of today's date is taken as now, since midnight has passed: {rows}.")
+    return Assignments(listing.households[kept], listing.kind_of[kept], listing.lines[kept], moves)
 
 
+@collector_paused()
 def read_roster(
     path: Path,
     *,
     columns: Sequence[str] = (),
     sheet: str | None = None,
     progress: Progress | None = None,
+    skip_hidden: bool = False,
+    warn: Callable[[str], None] | None = None,
+    advice: str = "set `skip_hidden = true` under [households] in the design",
+    sheet_option: str = SHEET_IN_DESIGN,
 ) -> dict[int, tuple[str, ...]]:
-    """Each install number, in the file's order, with its values in the named columns."""
-    table = open_households(path, sheet, progress)
+    """Each install number, in the file's order, with its values in the named columns.
+
+    `advice` and `sheet_option` are how the caller's user skips hidden rows and names a sheet.
+    """
+    table = open_households(path, sheet, progress, sheet_option)
     positions = [find_column(table.header, name) for name in columns]
     if None in positions:
         raise InputError(
             f"The file has no column {columns[positions.index(None)]!r}. "
             f"It has {', '.join(quoted(name) for name in table.header if name)}."
         )
-    problems: list[tuple[int, str]] = []
+    listing = list_households(table, positions, skip_hidden, advice)
+    kinds = [tuple(map(str, cells)) for cells in listing.kinds]
+    problems = list(listing.problems)
     roster: dict[int, tuple[str, ...]] = {}
-    for line, household, cells in _numbered_rows(table, positions, problems):
-        values = tuple(map(str, cells))
-        if household is not None and roster.setdefault(household, values) != values:
+    arrays = (listing.lines, listing.households, listing.kind_of)
+    for line, household, kind in zip(*(a[listing.readable].tolist() for a in arrays), strict=True):
+        if roster.setdefault(household, kinds[kind]) != kinds[kind]:
             problems.append((line, f"{household} is listed above with other values. Remove one."))
-    _finish(problems, bool(roster))
+    _finish(problems, listing)
+    if warn:
+        for warning in listing.warnings:
+            warn(warning)
     return roster
-
-
-def _numbered_rows(
-    table: Table, positions: Sequence[int | None], problems: list[tuple[int, str]]
-) -> Iterator[tuple[int, int | None, tuple[str, ...]]]:
-    """Each row's line, its install number unless that is bad, and its cells at `positions`."""
-    number, columns = number_column(table.header), len(table.header)
-    ragged = not table.header[-1]
-    # Millions of rows share a few streams and dates, so each combination is kept once.
-    shared: dict[tuple[str, ...], tuple[str, ...]] = {}
-    for line, cells in table.rows:
-        household, chosen = None, None
-        try:
-            if ragged or len(cells) != columns:
-                cells = table.fit(cells)
-            chosen = tuple(["" if position is None else cells[position] for position in positions])
-            household = read_install_number(cells[number])
-        except InputError as error:
-            problems.append((line, str(error)))
-        if chosen is not None:
-            yield line, household, shared.setdefault(chosen, chosen)
 
 
 def _warn_of_unused(
@@ -128,34 +134,45 @@ def _warn_of_unused(
         warn(f"{quoted(table.title)} was taken as a title.")
 
 
-def _finish(problems: Sequence[tuple[int, str]], found: bool) -> None:
+def _finish(problems: Sequence[tuple[int, str]], listing: Listing) -> None:
     if problems:
         raise BadRowsError(problems)
-    if not found:
-        raise InputError("The file has a header but no households. Check that it was saved whole.")
+    if not len(listing.households):
+        why = " ".join(listing.warnings) or "Check that it was saved whole."
+        raise InputError(f"The file has a header but no households. {why}")
 
 
 def _reconcile(
-    assignments: list[Assignment], now: datetime, problems: list[tuple[int, str]]
-) -> list[Assignment]:
+    listing: Listing,
+    rows: Integers,
+    moves: Sequence[Move],
+    now: datetime,
+    problems: list[tuple[int, str]],
+) -> Integers:
     """Put each household's rows in order of time, so that none undoes another."""
-    if len({assignment.household for assignment in assignments}) == len(assignments):
-        return assignments
-    by_household: dict[int, list[Assignment]] = defaultdict(list)
-    for assignment in assignments:
-        by_household[assignment.household].append(assignment)
-    kept = []
-    for rows in by_household.values():
-        rows.sort(key=lambda row: row.start or now)
-        last = rows[0]
-        kept.append(last)
-        for row in rows[1:]:
-            start = row.start or now
-            if (row.stream, row.start, row.end) == (last.stream, last.start, last.end):
-                continue
-            if start == (last.start or now) or (last.end and start < last.end):
-                clash = f"{row.household} is also on line {last.line} for that time. Remove one."
-                problems.append((row.line or 0, clash))
+    ordered = np.sort(listing.households[rows])
+    if not (ordered[1:] == ordered[:-1]).any():
+        return rows
+    _, first, group, counts = np.unique(
+        listing.households[rows], return_index=True, return_inverse=True, return_counts=True
+    )
+    starts = np.array([(move.start or now).timestamp() for move in moves])
+    order = np.lexsort((starts[listing.kind_of[rows]], first[group]))
+    rows, repeated = rows[order], np.flatnonzero(counts[group][order] > 1)
+    arrays = (listing.households, listing.kind_of, listing.lines)
+    entries = zip(repeated.tolist(), *(a[rows[repeated]].tolist() for a in arrays), strict=True)
+    dropped = []
+    for household, its_rows in groupby(entries, key=lambda entry: entry[1]):
+        (_, _, kind, last_line), *later = its_rows
+        last = moves[kind]
+        for place, _, kind, line in later:
+            move = moves[kind]
+            start = move.start or now
+            if move == last:
+                dropped.append(place)
+            elif start == (last.start or now) or (last.end and start < last.end):
+                clash = f"{household} is also on line {last_line} for that time. Remove one."
+                problems.append((line, clash))
             else:
-                kept.append(last := row)
-    return kept
+                last, last_line = move, line
+    return np.delete(rows, dropped)

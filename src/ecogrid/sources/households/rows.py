@@ -4,15 +4,17 @@ import re
 from collections.abc import Collection, Sequence
 from datetime import datetime, time, timedelta, tzinfo
 from difflib import get_close_matches
-from functools import lru_cache
+from typing import NamedTuple
 
 from ecogrid.errors import InputError
-from ecogrid.model.times import localize, parse_time
+from ecogrid.model.times import day_start, localize, parse_time
 from ecogrid.sources.households.columns import column, includes_last_day, time_columns
 from ecogrid.sources.text.content import quoted
 from ecogrid.sources.text.dates import DateReader, zone_named_in
 
 _SUGGESTIONS = 1_000
+_DRIFTED = 900_000
+"""Microseconds. A spreadsheet's midnight may be saved as 23:59:59.995."""
 _NO_TIME = ("", "-", "\N{EN DASH}", "null", "none", "n/a", "na", "nan", "nat")
 _NO_END = re.compile(r"indtil videre|until further notice|9999-12-31.*|(31.12|12.31).9999.*")
 
@@ -20,6 +22,15 @@ _NO_END = re.compile(r"indtil videre|until further notice|9999-12-31.*|(31.12|12
 def term_columns(header: Sequence[str]) -> list[int | None]:
     """Where the stream, the start, its time of day, the end and its time of day stand."""
     return [column(header, "stream"), *time_columns(header, "from"), *time_columns(header, "to")]
+
+
+class Reading(NamedTuple):
+    stream: str | None
+    start: datetime | None
+    end: datetime | None
+    from_today: bool
+    """Whether the start was today's date, and so is now."""
+    faults: list[str]
 
 
 class Terms:
@@ -33,6 +44,7 @@ class Terms:
         dates: DateReader,
         zone: tzinfo,
         now: datetime,
+        backdate: bool,
     ) -> None:
         names = ["" if position is None else header[position] for position in term_columns(header)]
         self._start_zone = zone_named_in(" ".join(names[1:3])) or zone
@@ -43,11 +55,10 @@ class Terms:
         self._dates = dates
         self._now = now
         self._suggestions: dict[str, str] = {}
-        self.read = lru_cache(maxsize=2**16)(self._read)
+        today = day_start(now.astimezone(self._start_zone).date(), self._start_zone)
+        self._today = None if backdate or today == now else today
 
-    def _read(
-        self, cells: tuple[str, ...]
-    ) -> tuple[str | None, datetime | None, datetime | None, list[str]]:
+    def read(self, cells: tuple[str, ...]) -> Reading:
         faults = []
         stream = start = end = None
         since, until = _with_clock(*cells[1:3]), _with_clock(*cells[3:])
@@ -65,12 +76,15 @@ class Terms:
                 end = self._time(until, self._end_zone, whole_day=whole_day)
         except InputError as error:
             faults.append(str(error))
+        from_today = start is not None and start == self._today
+        if from_today:
+            start = self._now
         if start and end and end <= start:
             faults.append(
                 f"The end {quoted(until)} is not after the start {quoted(since)}. "
                 "A date alone means the midnight that begins it."
             )
-        return stream, start, end, list(dict.fromkeys(faults))
+        return Reading(stream, start, end, from_today, list(dict.fromkeys(faults)))
 
     def stream(self, name: str | None) -> str:
         if name is None:
@@ -94,6 +108,8 @@ class Terms:
         if text.startswith("+"):
             return parse_time(text, zone, self._now)
         shown = self._dates.read(text)
+        if shown.microsecond >= _DRIFTED:
+            shown = shown.replace(microsecond=0) + timedelta(seconds=1)
         if whole_day and shown.tzinfo is None and shown.time() == time():
             shown += timedelta(days=1)
         return shown if shown.tzinfo else localize(shown, zone)

@@ -2,7 +2,9 @@
 
 import codecs
 import re
+from collections.abc import Iterable
 from functools import partial
+from itertools import groupby, islice
 from pathlib import Path
 
 from ecogrid.errors import InputError
@@ -21,17 +23,21 @@ _FOREIGN = {
     b"%PDF": "a PDF. Export the table as CSV or xlsx",
     b"PAR1": "Parquet. Export the table as CSV or xlsx",
 }
-_INVISIBLE = "\ufeff\u200b\u200e\u200f\u2060\x1a"
+_INVISIBLE = (
+    "\ufeff\u200b\u200c\u200d\u2060\x1a\xad"
+    "\u061c\u200e\u200f\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"  # Of direction.
+)
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _SIGNS_OF = {
     "cp1252": re.compile("[æøåÆØÅäöüé€£\N{NO-BREAK SPACE}\N{EN DASH}]"),
-    "mac_roman": re.compile("[æøåØÅ](?=[a-z])|(?<=[a-z])[øå]"),
-    "cp850": re.compile("[øåØÅ](?=[a-z])|(?<=[a-z])[æøå]"),
+    "mac_roman": re.compile("[æøåØÅäöÖ](?=[a-z])|(?<=[a-z])[øå]|[€£](?=/)"),
+    "cp850": re.compile("[øåØÅäöÖ](?=[a-z])|(?<=[a-z])[æøå]|£(?=/)"),
 }
-_OFTEN_GARBLED = "æøåÆØÅö€"
+_OFTEN_GARBLED = "æøåÆØÅäöüÖ€£\N{ACUTE ACCENT}\N{NO-BREAK SPACE}"
 """By a program that took UTF-8 for Windows-1252, and saved the result."""
 _SAMPLE = 2**16
 _QUOTED_LENGTH = 60
+_LINES_LISTED = 10
 
 
 def read_bytes(path: Path) -> bytes:
@@ -69,7 +75,7 @@ def decode(data: bytes) -> str:
         # Byte by byte, because files that have been joined or edited mix the two.
         text = data.decode(errors="surrogateescape")
         text = _NOT_UTF8.sub(partial(_in_code_page, _code_page(text[:_SAMPLE])), text)
-    if "Ã" in text or "â" in text:
+    if "Ã" in text or "â" in text or "Â" in text:
         for letter in _OFTEN_GARBLED:
             text = text.replace(letter.encode().decode("cp1252"), letter)
     text = without_invisibles(text).rstrip("\0")
@@ -91,6 +97,16 @@ def quoted(value: object) -> str:
     """A piece of a file, short enough for a message."""
     text = str(value)
     return repr(text if len(text) <= _QUOTED_LENGTH else text[:_QUOTED_LENGTH] + "...")
+
+
+def list_lines(lines: Iterable[int], noun: str = "row") -> str:
+    """Such as `row 3`, or `rows 3, 7-9 and 120 more`."""
+    ordered = sorted(lines)
+    runs = groupby(enumerate(ordered), key=lambda pair: pair[1] - pair[0])
+    shown = [[line for _, line in run] for _, run in islice(runs, _LINES_LISTED)]
+    text = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in shown)
+    more = len(ordered) - sum(map(len, shown))
+    return f"{noun}{'s' * (len(ordered) > 1)} {text}" + (f" and {more:,} more" if more else "")
 
 
 def _code_page(sample: str) -> str:

@@ -1,4 +1,4 @@
-"""Finds the table in a CSV file or workbook: its separator or sheet, its header and its rows."""
+"""Finds the table in a CSV file, workbook or web page: its separator or sheet, header and rows."""
 
 import csv
 import io
@@ -7,18 +7,23 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import count, islice, repeat
 
 from ecogrid.errors import InputError
 from ecogrid.sources import limits
-from ecogrid.sources.progress import Progress, counted
+from ecogrid.sources.progress import Progress, counted, stage
 from ecogrid.sources.text.content import decode, is_workbook, quoted
-from ecogrid.sources.text.workbooks import Row, open_sheets, sheet_rows
+from ecogrid.sources.text.grids import Grid, Row
+from ecogrid.sources.text.web_tables import has_web_table, read_web_tables
+from ecogrid.sources.text.workbooks import choose_sheet, read_sheets
 
 HeaderScore = Callable[[Sequence[str]], int]
 """How many of a row's cells are column names that the reader knows; 0 if it is no header."""
 
 _SEPARATORS = ";\t|,"
+_ODD_SPACES = [
+    space for space in map(chr, range(0x3001)) if space.isspace() and space not in " \r\n"
+]
 _HEAD_ROWS = 100
 _HEAD_CHARACTERS = 2**18
 _WORD = re.compile(r"[A-ZÆØÅ]+(?![a-zæøåö])\d*|[^\W\d_][a-zæøåäöü]*\d*|\d+|[€£$]")
@@ -35,6 +40,11 @@ class Table:
     separator: str | None = None
     has_margin: bool = False
     """Whether cells to the right of the header are notes, as they can be in a sheet."""
+    above: Sequence[str] = ()
+    """The row above the header, which may be its upper half."""
+    hidden_rows: frozenset[int] = frozenset()
+    """The lines that a sheet hides or filters out. They are among the `rows`."""
+    hidden_columns: frozenset[int] = frozenset()
 
     def fit(self, cells: list[str]) -> list[str]:
         """A row with a cell for every column. One with more was split in the wrong place."""
@@ -55,34 +65,52 @@ class _View:
     head: list[Row]
     rows: Callable[[Progress | None], Iterator[Row]]
     separator: str | None = None
-    sheet: str | None = None
+    sheet: Grid | None = None
 
 
 def find_table(
-    content: bytes | str, score: HeaderScore, sheet: str | None, progress: Progress | None
+    content: bytes | str,
+    score: HeaderScore,
+    sheet: str | None,
+    progress: Progress | None,
+    sheet_option: str = "--sheet",
 ) -> Table:
     """The table whose header scores best, or else the file's rows with no header."""
     if isinstance(content, bytes) and is_workbook(content):
-        views = _sheet_views(content, sheet)
+        views = _sheet_views(read_sheets(content, sheet, stage(progress, 0, 70)))
+        progress = stage(progress, 70, 100)
+    elif has_web_table(text := content if isinstance(content, str) else decode(content)):
+        grids = {grid.name: grid for grid in read_web_tables(text)}
+        names = [choose_sheet(list(grids), sheet)] if sheet else grids
+        views = _sheet_views([grids[name] for name in names])
     else:
-        views = _text_views(content if isinstance(content, str) else decode(content))
+        views = _text_views(text)
     scored = [(_best_header(view.head, score), view) for view in views]
     if not any(points for (points, _), _ in scored):
         inner = [(_best_header(view.head, score), view) for view in _unwrapped_views(views)]
         scored = [pair for pair in inner if pair[0][0]] or scored
     (points, position), view = max(scored, key=lambda pair: (pair[0][0], _regularity(pair[1])))
-    rivals = dict.fromkeys(other.sheet for (found, _), other in scored if found or not points)
-    if view.sheet is not None and len(rivals) > 1:
+    rivals = {
+        other.sheet.name: 0 for (found, _), other in scored if other.sheet and found >= bool(points)
+    }
+    if len(rivals) > 1:
         raise InputError(
             f"The workbook has several sheets that may hold the table: "
-            f"{', '.join(map(quoted, rivals))}. Choose one with --sheet."
+            f"{', '.join(map(quoted, rivals))}. Choose one with {sheet_option}."
         )
-    if not points:
-        return Table((), _body(view.rows(progress), []), separator=view.separator)
-    header = view.head[position][1]
-    title = " ".join(cell for _, cells in view.head[:position] for cell in cells)
-    rows = _body(islice(view.rows(progress), position + 1, None), header)
-    return Table(header, rows, title, view.separator, has_margin=view.separator is None)
+    grid = view.sheet or Grid("", [])
+    header = view.head[position][1] if points else []
+    above = [cells for _, cells in view.head[:position]]
+    return Table(
+        header,
+        _body(islice(view.rows(progress), position + 1 if points else 0, None), header),
+        " ".join(filter(None, [grid.caption, *(cell for cells in above for cell in cells)])),
+        view.separator,
+        has_margin=bool(points) and view.separator is None,
+        above=above[-1] if above else (),
+        hidden_rows=grid.hidden_rows,
+        hidden_columns=grid.hidden_columns,
+    )
 
 
 def words(name: str) -> list[str]:
@@ -95,7 +123,8 @@ def words(name: str) -> list[str]:
 
 def find_column(header: Sequence[str], name: str) -> int | None:
     """The column that a person named, in any letter case."""
-    found = [i for i, cell in enumerate(header) if cell.casefold() == name.strip().casefold()]
+    wanted = name.casefold().split()
+    found = [i for i, cell in enumerate(header) if cell.casefold().split() == wanted]
     if len(found) > 1:
         raise InputError(f"Two columns are called {name!r}. Rename one.")
     return found[0] if found else None
@@ -142,10 +171,11 @@ def _regularity(view: _View) -> tuple[bool, bool]:
 
 
 def _body(rows: Iterator[Row], header: Sequence[str]) -> Iterator[Row]:
-    for row in rows:
-        cells = row[1]
-        if cells[0][:1].isdigit() or not (cells == header or _is_decoration(cells)):
-            yield row
+    return (
+        row
+        for row in rows
+        if "0" <= row[1][0] < ":" or not (row[1] == header or _is_decoration(row[1]))
+    )
 
 
 def _is_decoration(cells: Sequence[str]) -> bool:
@@ -173,11 +203,11 @@ def _unwrapped_rows(view: _View, separator: str, progress: Progress | None) -> I
             raise InputError(f"Line {line}: the row cannot be split. Check its quotes.") from None
 
 
-def _sheet_views(data: bytes, name: str | None) -> list[_View]:
+def _sheet_views(grids: Sequence[Grid]) -> list[_View]:
     views = []
-    for sheet in open_sheets(data, name):
-        if head := list(islice(sheet_rows(sheet, None), _HEAD_ROWS)):
-            views.append(_View(head, partial(sheet_rows, sheet), sheet=sheet.title))
+    for grid in grids:
+        if head := list(islice(grid.rows(None), _HEAD_ROWS)):
+            views.append(_View(head, grid.rows, sheet=grid))
     if not views:
         raise InputError("The workbook is empty. Check that it was saved whole.")
     return views
@@ -201,6 +231,26 @@ def _text_views(text: str) -> list[_View]:
 
 
 def _text_rows(text: str, separator: str, lines: int, progress: Progress | None) -> Iterator[Row]:
+    if plain := _plain_lines(text, separator):
+        cells = map(str.split, plain, repeat(separator))
+        return counted(zip(count(1), cells), len(plain), progress)
+    return _parsed_rows(text, separator, lines, progress)
+
+
+def _plain_lines(text: str, separator: str) -> list[str] | None:
+    """The lines of a file in which nothing needs to be unquoted, trimmed or passed over."""
+    if '"' in text or any(space in text for space in _ODD_SPACES if space != separator):
+        return None
+    text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    text = text.rstrip("\n")
+    edges = (f" {separator}", f"{separator} ", " \n", "\n ")
+    if " " in text and (text.strip(" ") != text or any(edge in text for edge in edges)):
+        return None
+    lines = text.split("\n")
+    return lines if all(map(str.strip, lines, repeat(separator))) else None
+
+
+def _parsed_rows(text: str, separator: str, lines: int, progress: Progress | None) -> Iterator[Row]:
     if '" ' in text:
         text = re.sub(rf'" +(?=[{re.escape(separator)}\r\n]|\Z)', '"', text)
     # Unless it is strict, one stray quote makes the reader swallow the rows that follow.
@@ -210,7 +260,7 @@ def _text_rows(text: str, separator: str, lines: int, progress: Progress | None)
     line = 1
     try:
         for record in counted(reader, lines, progress):
-            cells = [cell.strip() for cell in record]
+            cells = list(map(str.strip, record))
             if any(cells):
                 yield line, cells
             line = reader.line_num + 1
