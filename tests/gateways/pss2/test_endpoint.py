@@ -166,6 +166,15 @@ def test_an_event_is_pending_from_21_hours_before_it_until_it_starts(market, dra
     assert answers == [(False, 1), (True, 1), (True, 1), (False, 3)]
 
 
+@pytest.mark.parametrize(
+    ("prices", "pending"),
+    [((2000, 1000, 0), False), ((1000, 2000, 0), True), ((2000, 0, 1000), True)],
+)
+def test_only_a_step_up_is_a_pending_event(market, dras, prices, pending):
+    market.prices.put("spot", series(NOON, HOUR, *prices))
+    assert dras.pending() is pending
+
+
 def test_an_event_raises_the_level_at_once_and_leaves_the_price(market):
     market.streams.add("flat", flat=750)
     market.assign(1, "flat")

@@ -23,9 +23,10 @@ def level_schedule(levels: Sequence[LevelSpan], now: datetime) -> Schedule:
 
 
 def event_pending(levels: Sequence[LevelSpan], now: datetime) -> bool:
-    """A level that has begun is no longer pending."""
-    horizon = now + PENDING_WITHIN
-    if any(span.level > Level.NORMAL and now < span.start <= horizon for span in levels):
+    """Whether the level is to rise. One that has begun is not pending, nor is a step down."""
+    horizon, before = now + PENDING_WITHIN, {span.end: span.level for span in levels}
+    coming = (span for span in levels if now < span.start <= horizon)
+    if any(span.level > before.get(span.start, Level.NORMAL) for span in coming):
         return True
     if not any(span.start <= now < span.end for span in levels):
         raise _unknown()
