@@ -2,12 +2,24 @@
 
 import hashlib
 import secrets
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Generic, TypeVar
 
-from sqlalchemy import ColumnElement, Select, and_, delete, func, insert, or_, select, update
+from sqlalchemy import (
+    ColumnElement,
+    Select,
+    and_,
+    bindparam,
+    delete,
+    func,
+    insert,
+    or_,
+    select,
+    update,
+)
 
 from ecogrid.errors import NotFoundError
 from ecogrid.gateways.interop import tables
@@ -21,6 +33,12 @@ MAX_KEPT = 10_000
 """Of one kind for one party, with those that are over and still within the retention."""
 
 _records = tables.records.c
+_OF_PARTIES = (
+    select(_records.party, _records.body)
+    .where(_records.kind == bindparam("kind"), _records.party.in_(bindparam("ids", expanding=True)))
+    .where(or_(_records.ends.is_(None), _records.ends > bindparam("since")))
+    .order_by(_records.revision)
+)
 
 
 class Record(Value):
@@ -80,6 +98,12 @@ class Records(Generic[R]):
     def owner(self, call: Call, value: R) -> str:
         return str(call.db.execute(select(_records.party).where(self._is(value.id))).scalar_one())
 
+    def other_party(self, call: Call, value: R) -> str:
+        """The id of the one of its two parties that is not the caller."""
+        both = select(_records.party, _records.counterparty).where(self._is(value.id))
+        owner, counterparty = call.db.execute(both).one()
+        return str(counterparty if owner == call.party().id else owner)
+
     def find(self, call: Call, party: Party, id: str) -> R | None:
         return next(iter(self._load(call, _records.id == id, _records.party == party.id)), None)
 
@@ -94,6 +118,17 @@ class Records(Generic[R]):
     def of(self, call: Call, party: Party, *, ended: bool = False) -> list[R]:
         """A party's own, in the order in which they were last written."""
         return self._load(call, _records.party == party.id, *([] if ended else [_open(call)]))
+
+    def of_each(
+        self, call: Call, parties: Sequence[Party], since: datetime | None = None
+    ) -> defaultdict[str, list[R]]:
+        """As `of`, by party id and in one query. With `since`, those that were open then."""
+        found: defaultdict[str, list[R]] = defaultdict(list)
+        if parties:
+            asked = {"kind": self.kind, "ids": [p.id for p in parties], "since": since or call.now}
+            for party, body in call.db.execute(_OF_PARTIES, asked):
+                found[party].append(self.model.model_validate_json(body))
+        return found
 
     def public(self, call: Call) -> list[R]:
         """The open ones that are for everyone."""

@@ -76,3 +76,14 @@ def test_a_contract_needs_one_registered_counterparty(trader):
     terms = {"side": "buy", "intervals": TERMS}
     trader.refused(400, "create a tender", "EiCreateContract", counterparty="*", **terms)
     trader.refused(404, "No party", "EiCreateContract", counterparty="nobody", **terms)
+
+
+def test_a_removed_partys_proposal_cannot_be_made_active(market, proposed, home):
+    market.parties.remove("trader")
+    home.refused(409, "no longer", "EiChangeContract", **naming(proposed), intervals=TERMS)
+    assert home("EiCancelContract", **naming(proposed))["status"] == "cancelled"
+
+
+def test_a_party_alone_cancels_a_contract_with_one_that_was_removed(market, active, trader):
+    market.parties.remove("home")
+    assert trader("EiCancelContract", **naming(active))["status"] == "cancelled"

@@ -94,6 +94,10 @@ def change(
 ) -> Contract:
     """Propose other intervals, or agree to those that the other party has proposed."""
     contract = _still_open(call, contract_id, modification_number)
+    if not call.is_registered(CONTRACTS.other_party(call, contract)):
+        raise ConflictError(
+            "The other party is no longer registered, so nothing can be agreed with it."
+        )
     if contract.status is ContractStatus.PROPOSED:
         require_future(call, intervals)
     elif _begun(call, intervals) != _begun(call, contract.intervals):
@@ -104,9 +108,12 @@ def change(
 
 
 def cancel(call: Call, contract_id: Id, modification_number: Count) -> Contract:
-    """Propose to cancel, or agree to. Either party alone cancels one that is only proposed."""
+    """Propose to cancel, or agree to. A party alone cancels one that is only proposed, or whose
+    other party the operator has removed."""
     contract = _still_open(call, contract_id, modification_number)
-    if contract.status is ContractStatus.PROPOSED or _agrees(call, contract, None):
+    other = CONTRACTS.other_party(call, contract)
+    alone = all(party.id != other for party in call.node.market.parties.list())
+    if alone or contract.status is ContractStatus.PROPOSED or _agrees(call, contract, None):
         return _save(call, contract, status=ContractStatus.CANCELLED)
     return _save(call, contract, Proposal(party=call.party().name, intervals=None))
 
