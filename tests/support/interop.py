@@ -3,6 +3,7 @@
 import itertools
 from contextlib import ExitStack
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 from xml.sax.saxutils import escape
 
 from ecogrid.gateways.interop.openadr.reading import NAMESPACES
@@ -137,12 +138,21 @@ class Xml:
         return self["ei:eventStatus"], int(self["ei:modificationNumber"])
 
     def signal(self, name):
-        """The start, duration and value of each interval."""
+        """The start, duration and value of each interval, which follow one another."""
         (signal,) = self.all(f"ei:eiEventSignal[ei:signalName='{name}']")
-        return [
-            (each["xcal:date-time"], each["xcal:duration/xcal:duration"], each["ei:value"])
-            for each in signal.all("ei:interval")
-        ]
+        start, found = self.period()[0], []
+        for each in signal.all("ei:interval"):
+            assert not each.all("xcal:dtstart")
+            duration = each["xcal:duration/xcal:duration"]
+            found.append((format_utc(start), duration, each["ei:value"]))
+            start += timedelta(seconds=int(duration.strip("PTS")))
+        assert start == self.period()[1]
+        return found
+
+    def period(self):
+        start = datetime.fromisoformat(self["ei:eiActivePeriod//xcal:date-time"])
+        duration = self["xcal:properties/xcal:duration/xcal:duration"]
+        return start, start + timedelta(seconds=int(duration.strip("PTS")))
 
 
 class Ven:
@@ -183,8 +193,8 @@ class Ven:
         wrapped = f"<pyld:eiRequestEvent>{content}</pyld:eiRequestEvent>"
         return self.send("EiEvent", "oadrRequestEvent", wrapped)
 
-    def answer(self, *answers):
-        return self.send("EiEvent", "oadrCreatedEvent", created_event(self.own_id, answers))
+    def answer(self, *answers, code=200):
+        return self.send("EiEvent", "oadrCreatedEvent", created_event(self.own_id, answers, code))
 
     def news(self):
         """The events that a poll brings, which it then opts in to."""
@@ -201,9 +211,9 @@ def qualified(event_id, number):
     return f"<ei:qualifiedEventID>{inner}</ei:qualifiedEventID>"
 
 
-def created_event(own_id, answers):
+def created_event(own_id, answers, code=200):
     """Each answer is an event's id, its modification number and an optType."""
-    outcome = element("ei:responseCode", 200) + element("pyld:requestID", "r3")
+    outcome = element("ei:responseCode", code) + element("pyld:requestID", "r3")
     responses = "".join(
         f"<ei:eventResponse>{outcome}{qualified(event_id, number)}"
         f"{element('ei:optType', opt_type)}</ei:eventResponse>"

@@ -20,6 +20,7 @@ from ecogrid.gateways.interop.values import (
     device_level,
     extent,
     inside,
+    outside,
     whole_second,
 )
 from ecogrid.gateways.shared.levels import LevelSpan
@@ -31,7 +32,7 @@ from ecogrid.model.membership import Span, within
 from ecogrid.model.times import from_micros, to_micros
 
 # A constraint can force an event into the rest of its last day, and into the night after it.
-_LINGER = timedelta(days=2)
+LINGER = timedelta(days=2)
 
 
 class EventStatus(StrEnum):
@@ -108,7 +109,7 @@ class EventBook:
         """At least those that a VEN may still have to act on."""
         change, cached = log.last_change(db), self._cached
         if cached is None or cached[0] != change:
-            since = self._market.clock.now() - _LINGER
+            since = self._market.clock.now() - LINGER
             self._cached = cached = change, load_events(db, tables.events.c.ends > since)
         return cached[1]
 
@@ -127,6 +128,22 @@ class EventBook:
                 for part in entry.aimed_at(household, timeline):
                     if part.end > view.start and part.start < view.end:
                         yield LevelSpan(part.start, part.end, device_level(part.level))
+
+
+def apart(
+    asked: Iterable[tuple[Event, Sequence[LevelInterval]]],
+) -> list[tuple[Event, LevelInterval]]:
+    """Give each instant to one event: a real one before a test, then the higher, then the older.
+
+    The result is in order of time.
+    """
+    claims = [(event, interval) for event, levels in asked for interval in levels]
+    claims.sort(key=lambda claim: (claim[0].test, -claim[1].level, claim[0].created))
+    won: list[tuple[Event, LevelInterval]] = []
+    for event, interval in claims:
+        rivals = [i for _, i in won if i.start < interval.end and interval.start < i.end]
+        won += [(event, piece) for piece in outside([interval], rivals)]
+    return sorted(won, key=lambda claim: claim[1].start)
 
 
 def load_events(db: Connection, *conditions: ColumnElement[bool]) -> list[Entry]:

@@ -1,11 +1,11 @@
-"""Puts the services, their two bindings and their chores on a site."""
+"""Puts the services, their bindings and their chores on a site."""
 
 from functools import partial
 
 from fastapi import FastAPI
 
 from ecogrid.errors import InputError
-from ecogrid.gateways.interop import json_binding, retention
+from ecogrid.gateways.interop import json_binding, restores, retention
 from ecogrid.gateways.interop.broadcast import Broadcast
 from ecogrid.gateways.interop.node import Node
 from ecogrid.gateways.interop.openadr import endpoint
@@ -21,6 +21,7 @@ def assemble(app: FastAPI, site: Site, settings: InteropSettings) -> None:
             "proxy. Take it out of [gateways.interop], and give each VEN a login."
         )
     node, workers = Node(site.market, settings, site.upcoming), Workers()
+    restores.check(node)
     json_binding.install(app, site, node, workers)
     endpoint.install(site, node, workers)
     site.levels.raisers.append(node.events.raised_levels)

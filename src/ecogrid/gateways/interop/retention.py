@@ -43,6 +43,7 @@ def _forget_removed_parties(call: Call) -> None:
     existing, records, parties = select(market_tables.parties.c.id), tables.records, tables.parties
     endless = update(records).where(records.c.ends.is_(None), records.c.party.not_in(existing))
     call.db.execute(endless.values(ends=call.now))
+    call.db.execute(delete(tables.listeners).where(tables.listeners.c.party.not_in(existing)))
     # The row with the last revision stays, so that the sequence never goes back.
     last = call.db.scalar(LAST_REVISION)
     call.db.execute(

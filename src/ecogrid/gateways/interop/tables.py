@@ -17,6 +17,8 @@ parties = Table(
     Column("registered", Instant),
     Column("wants_signatures", Boolean, nullable=False),
     Column("last_seen", Instant),
+    # When the store was last found to be older than what the party had been sent.
+    Column("restored", Instant),
     Index("interop_parties_by_revision", "revision"),
 )
 
@@ -67,6 +69,14 @@ deliveries = Table(
     Column("modified", Instant, nullable=False),
     Column("sent", Instant, nullable=False),
     Column("confirmed", Boolean, nullable=False),
+)
+
+# The parties that are told of changes over OpenADR 3, and the ids of the events that each may hold.
+listeners = Table(
+    "interop_listeners",
+    metadata,
+    Column("party", Text, primary_key=True),
+    Column("events", JSON, nullable=False),
 )
 
 # They belong to the household, and stay when the party that sent them is removed.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from decimal import Decimal
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import (
@@ -149,6 +149,14 @@ def joined(intervals: Iterable[P]) -> list[P]:
         else:
             result.append(interval)
     return result
+
+
+def highest(intervals: Iterable[LevelInterval]) -> list[LevelInterval]:
+    """The highest level at each time, in order. They may overlap, and come in any order."""
+    kept: list[LevelInterval] = []
+    for _, level in groupby(sorted(intervals, key=lambda i: (-i.level, i.start)), _says):
+        kept += outside(joined(level), kept)
+    return joined(sorted(kept, key=_start))
 
 
 def extent(intervals: Sequence[Period]) -> Period:

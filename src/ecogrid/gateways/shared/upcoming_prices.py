@@ -1,8 +1,12 @@
-"""Each stream's and household's prices from now on, worked out as the publisher does."""
+"""Each stream's and household's prices from now on, worked out as the publisher does.
+
+They are kept until the next slot or the next entry in the market's log. So whatever changes a
+price must be logged in the same transaction, also when no person made the change.
+"""
 
 import threading
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 
@@ -70,6 +74,13 @@ class UpcomingPrices:
         with self._market.context.store.read() as db:
             snapshot, timelines = self._snapshot(db), read_timelines(db, set(households))
             return {each: snapshot.spliced(db, timelines.get(each, [])) for each in households}
+
+    def of_timelines(
+        self, db: Connection, timelines: Mapping[int, Sequence[Span]]
+    ) -> dict[int, View]:
+        """For a caller that has read the households' timelines in a transaction of its own."""
+        snapshot = self._snapshot(db)
+        return {each: snapshot.spliced(db, timeline) for each, timeline in timelines.items()}
 
     def of_stream(self, name: str) -> View:
         with self._market.context.store.read() as db:

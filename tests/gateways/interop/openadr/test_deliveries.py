@@ -1,10 +1,12 @@
+from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 
 import pytest
 
 from ecogrid.gateways.interop.openadr.deliveries import PATIENCE
-from support.interop import Ven, at, element, period, qualified, when
+from support.interop import Ven, Xml, at, element, envelope, period, qualified, when
 from support.markets import HOUR, MINUTE, NOON
+from support.openleadr_peer import valid_message
 
 PRICE = "ELECTRICITY_PRICE"
 
@@ -134,6 +136,91 @@ def test_an_opt_schedule_covers_its_periods_or_all_that_follows(ven, call_event,
     components = f"<xcal:components><xcal:available>{properties}</xcal:available></xcal:components>"
     assert opt(ven, "away", f"<xcal:vavailability>{components}</xcal:vavailability>").code == 200
     assert ven.party("EiRequestResponseSched")["intervals"] == [period(2, 3, level=3), *until]
+
+
+def values(event):
+    return [value for _, _, value in event.signal("SIMPLE")]
+
+
+def test_the_prices_have_a_context_of_their_own_and_never_say_normal_during_an_event(
+    ven, call_event
+):
+    name = call_event(0, 2)
+    call_event(3, 4, test=True)
+    events = ven.news()
+    assert events[name]["emix:marketContext"] != events["prices-1"]["emix:marketContext"]
+    assert events["prices-1"].signal("SIMPLE") == [
+        (at(0), "PT7200S", "2"),
+        (at(2), "PT122400S", "0"),
+    ]
+    opt(ven, "no", qualified(name, 0))
+    assert values(ven.news()["prices-1"]) == ["0"]
+
+
+def test_operators_events_never_overlap_and_the_higher_level_wins(operator, ven, call_event):
+    long, short = call_event(1, 5, level=2), call_event(2, 3)
+    events = ven.news()
+    assert {name: e.signal("SIMPLE") for name, e in events.items() if name != "prices-1"} == {
+        long: [(at(1), "PT3600S", "1")],
+        short: [(at(2), "PT3600S", "2")],
+        f"{long}-part2": [(at(3), "PT7200S", "1")],
+    }
+    operator("EiCancelEvent", eventID=short)
+    events = ven.news()
+    assert events[long].signal("SIMPLE") == [(at(1), "PT14400S", "1")]
+    assert events[short].version() == events[f"{long}-part2"].version() == ("cancelled", 1)
+
+
+def test_opting_out_of_one_part_is_opting_out_of_the_event(ven, call_event):
+    long, _ = call_event(1, 5, level=2), call_event(2, 3)
+    ven.poll()
+    assert ven.answer((f"{long}-part2", 0, "optOut"), (long, 0, "optIn")).code == 200
+    assert ven.party("EiRequestResponseSched")["intervals"] == [period(2, 3, level=3)]
+
+
+def test_each_modification_has_a_later_time_of_creation(market, clock, ven):
+    times = []
+    for price, wait in ((1, 0), (2, 1), (3, 0)):
+        market.streams.edit("spot", flat=price)
+        times.append(ven.news()["prices-1"]["ei:createdDateTime"])
+        clock.advance(wait * MINUTE)
+    assert times == [at(0), at(1 / 3600), at(1 / 60)]
+
+
+def test_an_opt_for_a_version_that_was_never_sent_is_refused(ven, call_event):
+    name = call_event()
+    ven.news()
+    assert opt(ven, "mine", qualified(name, 7)).code == 450
+    assert outcome(ven.party) == "committed"
+
+
+def test_an_opt_for_one_resource_is_recorded_and_leaves_the_ven_committed(ven, call_event):
+    name = call_event()
+    ven.news()
+
+    def aimed(kind, text):
+        return qualified(name, 0) + f"<ei:eiTarget>{element(kind, text)}</ei:eiTarget>"
+
+    assert opt(ven, "a", aimed("ei:resourceID", "sauna")).code == 200
+    assert opt(ven, "b", aimed("ei:groupID", "street")).code == 454
+    assert opt(ven, "c", aimed("ei:venID", "neighbour")).code == 463
+    assert [o["state"]["resources"] for o in ven.party("EiRequestOptoutState")] == [["sauna"]]
+    assert outcome(ven.party) == "committed"
+    assert opt(ven, "d", aimed("ei:venID", ven.id)).code == 200
+    assert outcome(ven.party) == "optedOut"
+
+
+def test_vens_that_poll_together_each_get_their_own(vtn, market, call_event):
+    name = call_event(streams=[], households=[1])
+    vens = [Ven(vtn.party(f"ven{n}", household=1 + n % 2)) for n in range(8)]
+    for each in vens:
+        each.register()
+    with ThreadPoolExecutor(len(vens)) as pool:
+        replies = [*pool.map(lambda v: v.post("OadrPoll", envelope("oadrPoll", v.own_id)), vens)]
+    for n, (each, reply) in enumerate(zip(vens, replies, strict=True)):
+        events = Xml(valid_message(reply.content)).events()
+        assert {*events} == ({"prices-2"} if n % 2 else {"prices-1", name})
+        assert {event["ei:venID"] for event in events.values()} == {each.id}
 
 
 class TestOnEitherDatabase:

@@ -99,7 +99,7 @@ def test_what_is_not_a_message_for_that_address_is_refused(vtn, ven):
         assert ven.post("OadrPoll", body).status_code == 400
     assert vtn.http.get(f"{OPENADR}/OadrPoll").status_code == 405
     assert ven.send("EiEvent", "oadrPoll", ven.own_id).code == 453
-    assert ven.send("EiReport", "oadrCreateReport", ven.own_id).code == 453
+    assert ven.send("EiEvent", "oadrCreateReport", ven.own_id).code == 453
 
 
 def test_a_ven_that_asks_for_signatures_gets_them_on_every_reply(market, ven):

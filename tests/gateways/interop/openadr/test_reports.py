@@ -119,3 +119,25 @@ def test_a_report_is_refused_whole_if_any_of_it_was_not_asked_of_that_ven(ven, n
     for value in ("many", "1e30", "1e999999999"):
         assert update(ven, request, interval(1), interval(value)).code == 454
     assert stored(ven, "value") == []
+
+
+def test_a_ven_that_asks_for_the_vtns_reports_is_told_that_there_are_none(ven):
+    def ask(name):
+        specifier = (
+            f"<ei:reportSpecifier>{element('ei:reportSpecifierID', name)}</ei:reportSpecifier>"
+        )
+        request = element("ei:reportRequestID", "mine") + specifier
+        content = f"<oadr:oadrReportRequest>{request}</oadr:oadrReportRequest>"
+        return ven.send("EiReport", "oadrCreateReport", element("pyld:requestID", "r") + content)
+
+    ven.news()
+    assert [(r.name, r.code) for r in (ask("usage"), ask("METADATA"))] == [
+        ("oadrCreatedReport", 452),
+        ("oadrCreatedReport", 200),
+    ]
+    offered = ven.poll()
+    assert (offered.name, offered["ei:reportRequestID"]) == ("oadrRegisterReport", "mine")
+    assert not offered.all("oadr:oadrReport")
+    assert ven.is_quiet()
+    cancelled = ven.send("EiReport", "oadrCancelReport", element("ei:reportRequestID", "mine"))
+    assert (cancelled.name, cancelled.code) == ("oadrCanceledReport", 452)

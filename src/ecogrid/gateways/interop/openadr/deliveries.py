@@ -4,53 +4,37 @@ Its prices, its constraints and its household's moves all change what a VEN is t
 change to an event. So each VEN has its own modification numbers, which rise when its content does.
 """
 
-import hashlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from functools import lru_cache
+from typing import NamedTuple
 
-from sqlalchemy import bindparam, delete, insert, select
+from sqlalchemy import bindparam, delete, insert, select, update
 
 from ecogrid.errors import NotFoundError
-from ecogrid.gateways.interop import tables
-from ecogrid.gateways.interop.event_book import Event
-from ecogrid.gateways.interop.node import Call
-from ecogrid.gateways.interop.services import events, status
-from ecogrid.gateways.interop.services.programs import leg_levels
-from ecogrid.gateways.interop.services.quotes import leg_prices
-from ecogrid.gateways.interop.values import LevelInterval, PriceInterval, extent, inside, joined
-from ecogrid.gateways.shared.upcoming_prices import View
+from ecogrid.gateways.interop import restores, tables
+from ecogrid.gateways.interop.node import LAST_REVISION, Call
+from ecogrid.gateways.interop.openadr.contents import PRICES, Content, Contents, contents_of
 from ecogrid.market.parties import Party
 
 PATIENCE = timedelta(seconds=30)
 """What a VEN has not confirmed after this long is sent again."""
-_PRICES = "prices-"
-_OF_PARTY = select(tables.deliveries).where(tables.deliveries.c.party == bindparam("party"))
+
+_SECOND = timedelta(seconds=1)
+_parties, _sent = tables.parties.c, tables.deliveries.c
+_AMONG = _parties.party.in_(bindparam("ids", expanding=True))
+_HELD = (
+    select(_parties.party, _parties.wants_signatures, _parties.restored, tables.deliveries)
+    .outerjoin_from(tables.parties, tables.deliveries, _sent.party == _parties.party)
+    .where(_AMONG, _parties.registration.is_not(None))
+)
+_FORGET = delete(tables.deliveries).filter_by(party=bindparam("party"), source=bindparam("source"))
 
 
-@dataclass(frozen=True, slots=True)
-class Content:
-    source: str
-    """The id of an operator's event, or the name of a run of prices."""
-    levels: Sequence[LevelInterval]
-    prices: Sequence[PriceInterval]
-    event: Event | None
-    digest: str
+class Delivery(NamedTuple):
+    """A row of `tables.deliveries`."""
 
-    def begun_at(self, start: datetime) -> "Content":
-        """Time passing within its first interval does not modify an event of prices."""
-        if not self.prices:
-            return self
-        return replace(
-            self,
-            levels=[self.levels[0].but(start=start), *self.levels[1:]],
-            prices=[self.prices[0].but(start=start), *self.prices[1:]],
-        )
-
-
-@dataclass(frozen=True, slots=True)
-class Delivery:
     party: str
     source: str
     generation: int
@@ -73,12 +57,12 @@ class Delivery:
 
     @property
     def of_prices(self) -> bool:
-        return self.source.startswith(_PRICES)
+        return self.source.startswith(PRICES)
 
     @property
     def priority(self) -> int:
-        """1 is the highest, and 0 the lowest."""
-        return 0 if self.of_prices else 1
+        """1 is the highest."""
+        return 2 if self.of_prices else 1
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,6 +70,8 @@ class Plan:
     events: list[tuple[Delivery, Content | None]]
     """In the profile's order: those that have begun first, by priority, and then by start."""
     changed: bool
+    signed: bool
+    """Whether the VEN has asked for signatures."""
 
     def due(self, now: datetime) -> bool:
         return self.changed or any(
@@ -102,35 +88,36 @@ class Plan:
                 yield content.prices[0].end
 
 
-def plan(call: Call, ven: Party) -> Plan:
-    now, rows = call.now, call.db.execute(_OF_PARTY, {"party": ven.id})
-    earlier = {row.source: Delivery(**row._asdict()) for row in rows}
-    found: list[tuple[Delivery, Content | None]] = []
-    for content in (*_of_prices(call, ven), *_of_events(call, ven)):
-        delivery = _next_version(earlier.get(content.source), content, ven, now)
-        found.append((delivery, content.begun_at(delivery.start)))
-    for source in earlier.keys() - {delivery.source for delivery, _ in found}:
-        gone = earlier[source]
-        if now < gone.ends and gone.digest is not None:
-            found.append((replace(_modified(gone, now), digest=None), None))
-        elif now < gone.ends and not gone.confirmed:
-            found.append((gone, None))
-    found.sort(key=lambda pair: _order(pair[0], now))
-    return Plan(found, any(delivery != earlier.get(delivery.source) for delivery, _ in found))
+def plans(call: Call, vens: Sequence[Party]) -> dict[str, Plan]:
+    """By party id, for those that are registered."""
+    held: defaultdict[str, dict[str, Delivery]] = defaultdict(dict)
+    registered: dict[str, tuple[bool, int]] = {}
+    for party, signed, restored, *row in call.db.execute(_HELD, {"ids": [v.id for v in vens]}):
+        registered[party] = signed, restores.lowest_modification(restored, call.now)
+        if (delivery := Delivery(*row)).party:
+            held[party][delivery.source] = delivery
+    contents = contents_of(call, vens)
+    return {
+        party: _plan(party, held[party], contents[party], signed, lowest, call.now)
+        for party, (signed, lowest) in registered.items()
+    }
 
 
-def record_sent(call: Call, delivery: Delivery) -> Delivery:
-    if delivery.digest is None and delivery.modified < call.now:
-        # openleadr opts out of every event in a message that repeats a cancellation unchanged.
-        delivery = _modified(delivery, call.now)
-    return save(call, replace(delivery, sent=call.now))
+def record_sent(call: Call, sending: Sequence[Plan]) -> list[Plan]:
+    """The plans as they are to be written out."""
+    sent = [replace(p, events=[(_sent_at(d, call.now), c) for d, c in p.events]) for p in sending]
+    if rows := [delivery for plan in sent for delivery, _ in plan.events]:
+        save(call, rows)
+        revision = int(call.db.execute(LAST_REVISION).scalar_one()) + 1
+        touch = update(tables.parties).where(_AMONG).values(revision=revision)
+        call.db.execute(touch, {"ids": [*{row.party for row in rows}]})
+        restores.note_sent(call, revision)
+    return sent
 
 
-def save(call: Call, delivery: Delivery) -> Delivery:
-    key = {"party": delivery.party, "source": delivery.source}
-    call.db.execute(delete(tables.deliveries).filter_by(**key))
-    call.db.execute(insert(tables.deliveries), asdict(delivery))
-    return delivery
+def save(call: Call, deliveries: Sequence[Delivery]) -> None:
+    call.db.execute(_FORGET, [{"party": d.party, "source": d.source} for d in deliveries])
+    call.db.execute(insert(tables.deliveries), [delivery._asdict() for delivery in deliveries])
 
 
 def find(call: Call, ven: Party, event_id: str) -> Delivery:
@@ -141,79 +128,71 @@ def find(call: Call, ven: Party, event_id: str) -> Delivery:
     return delivery
 
 
-def _next_version(last: Delivery | None, content: Content, ven: Party, now: datetime) -> Delivery:
+def _plan(
+    party: str,
+    earlier: dict[str, Delivery],
+    contents: Contents,
+    signed: bool,
+    lowest: int,
+    now: datetime,
+) -> Plan:
+    found: list[tuple[Delivery, Content | None]] = [
+        (_next_version(party, source, earlier.get(source), content, lowest, now), content)
+        for source, content in contents.items()
+    ]
+    for source, gone in earlier.items():
+        if source not in contents and now < gone.ends:
+            if gone.digest is not None or (gone.modification < lowest and not gone.confirmed):
+                found.append((_modified(gone, lowest, now)._replace(digest=None), None))
+            elif not gone.confirmed:
+                found.append((gone, None))
+    found.sort(key=lambda pair: _order(pair[0], now))
+    return Plan(found, any(new is not earlier.get(new.source) for new, _ in found), signed)
+
+
+def _next_version(
+    party: str, source: str, last: Delivery | None, content: Content, lowest: int, now: datetime
+) -> Delivery:
     held = last if last and last.digest is not None and now < last.ends else None
-    if held and held.digest == content.digest:
+    if held and held.digest == content.digest and held.modification >= lowest:
         return held
-    event, period = content.event, extent(content.levels)
-    number = event.modification_number if event else 0
+    event = content.event
+    number = max(lowest, event.modification_number if event else 0)
     return Delivery(
-        party=ven.id,
-        source=content.source,
+        party=party,
+        source=source,
         generation=held.generation if held else last.generation + 1 if last else 1,
         modification=max(number, held.modification + 1) if held else number,
         source_modification=event.modification_number if event else None,
         digest=content.digest,
-        start=period.start,
-        ends=period.end,
+        start=content.levels[0].start,
+        ends=content.levels[-1].end,
         test=event is not None and event.test,
         created=held.created if held else event.created if event else now,
-        modified=now,
+        modified=_after(held.modified, now) if held else now,
         sent=now,
         confirmed=False,
     )
 
 
-def _modified(delivery: Delivery, now: datetime) -> Delivery:
-    return replace(delivery, modification=delivery.modification + 1, modified=now, confirmed=False)
+def _sent_at(delivery: Delivery, now: datetime) -> Delivery:
+    if delivery.digest is None and delivery.modified < now:
+        # openleadr opts out of every event in a message that repeats a cancellation unchanged.
+        delivery = _modified(delivery, 0, now)
+    return delivery._replace(sent=now)
+
+
+def _modified(delivery: Delivery, lowest: int, now: datetime) -> Delivery:
+    number, modified = max(lowest, delivery.modification + 1), _after(delivery.modified, now)
+    return delivery._replace(modification=number, modified=modified, confirmed=False)
+
+
+def _after(last: datetime, now: datetime) -> datetime:
+    """Two versions within one second still differ in their time. A wrong clock's is not kept."""
+    return last + _SECOND if now <= last < now + PATIENCE else now
 
 
 def _order(delivery: Delivery, now: datetime) -> tuple[bool, bool, bool, datetime, str]:
     waiting = delivery.start > now
     low = not waiting and delivery.of_prices
     return delivery.digest is None, waiting, low, delivery.start, delivery.source
-
-
-def _of_events(call: Call, ven: Party) -> Iterator[Content]:
-    aimed = events.aimed_at(call, ven, events.select_events(call))
-    for event, levels in zip(aimed, status.constrained(call, ven, aimed), strict=True):
-        if levels and call.now < levels[-1].end:
-            digest = _digest(event.modification_number, [(i.start, i.end, i.level) for i in levels])
-            yield Content(event.id, levels, (), event, digest)
-
-
-def _of_prices(call: Call, ven: Party) -> Iterator[Content]:
-    assert ven.household is not None
-    view = call.node.upcoming.of_household(ven.household)
-    for number, run in enumerate(_runs(view, call.now), 1):
-        source = f"{_PRICES}{ven.household}" + (f"-part{number}" if number > 1 else "")
-        yield replace(run, source=source)
-
-
-@lru_cache(maxsize=256)  # Thousands of VENs share a few streams.
-def _runs(view: View, now: datetime) -> Sequence[Content]:
-    """An event has no gaps, and a price is never guessed, so each unbroken run is an event."""
-    legs = view.legs
-    runs: list[list[tuple[PriceInterval, int]]] = []
-    for leg in legs:
-        for price in leg_prices(leg):
-            if price.end > now:
-                if not runs or runs[-1][-1][0].end != price.start:
-                    runs.append([])
-                runs[-1].append((price, leg.stream.key))
-    all_levels = joined(level for leg in legs for level in leg_levels(leg))
-    contents = []
-    for run in runs:
-        prices = [price for price, _ in run]
-        levels = inside(all_levels, [extent(prices)])
-        digest = _digest(
-            prices[0].start if prices[0].start > now else None,
-            [(price.end, price.price.normalize(), stream) for price, stream in run],
-            [(level.end, level.level) for level in levels],
-        )
-        contents.append(Content("", levels, prices, None, digest))
-    return contents
-
-
-def _digest(*content: object) -> str:
-    return hashlib.sha256(repr(content).encode()).hexdigest()[:32]

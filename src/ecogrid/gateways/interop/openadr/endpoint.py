@@ -58,11 +58,8 @@ class _Endpoint:
             party = logins.identify(request, state.roll)
         else:
             party = logins.require(request, roll=state.roll)
-        if party is not None and service == "OadrPoll":
-            quiet = self._polls.quiet(party, state)
-            if quiet and quiet.unsigned_reply and self._polls.is_usual(party, data):
-                self._node.saw(party)
-                return quiet.unsigned_reply
+        if party is not None and service == "OadrPoll" and self._polls.is_usual(party, data):
+            return await self._poll(party, state, settings.always_sign)
         try:
             small = len(data) <= _READ_ON_THE_LOOP_BYTES
             message = read_message(data) if small else await self._workers.run(read_message, data)
@@ -71,26 +68,32 @@ class _Endpoint:
         party = party or _named(message, state)
         sign = settings.always_sign or message.signed
         if party is not None:
-            self._node.saw(party)
             polls = (service, message.name) == ("OadrPoll", "oadrPoll")
-            if polls and small and _is_own(message, party) and not sign:
-                self._polls.note_usual(party, data)
-                if (quiet := self._polls.quiet(party, state)) and quiet.unsigned_reply:
-                    return quiet.unsigned_reply
-        return await self._workers.run(self._work, service, message, party, state, sign)
+            if polls and party.household is not None and _is_own(message, party):
+                if small and not message.signed:
+                    self._polls.note_usual(party, data)
+                return await self._poll(party, state, sign)
+            self._node.saw(party)
+        return await self._workers.run(self._work, service, message, party, sign)
 
-    def _work(
-        self, service: str, message: Message, party: Party | None, state: State, sign: bool
-    ) -> bytes:
+    async def _poll(self, ven: Party, state: State, sign: bool) -> bytes:
+        self._node.saw(ven)
+        message, wanted = await self._polls.answer(ven, state)
+        signature = (
+            await self._workers.run(self._signatures.sign, message) if sign or wanted else ""
+        )
+        return writing.payload(message, signature)
+
+    def _work(self, service: str, message: Message, party: Party | None, sign: bool) -> bytes:
         try:
-            reply = self._exchange(service, message, party, state)
+            reply = self._exchange(service, message, party)
         except InputError as error:
             reply = exchanges.refuse(self._node, message, exchanges.refusal(message, error))
         if sign or (party is not None and self._wants_signature(party)):
             return writing.payload(reply, self._signatures.sign(reply))
         return writing.payload(reply)
 
-    def _exchange(self, service: str, message: Message, party: Party | None, state: State) -> str:
+    def _exchange(self, service: str, message: Message, party: Party | None) -> str:
         if (proper := _SERVICE_OF.get(message.name)) != service:
             mend = f"Post it to {proper}." if proper else "This VTN takes no such message."
             detail = f"{message.name[:60]} does not go to {service}. {mend}"
@@ -102,9 +105,6 @@ class _Endpoint:
             raise NotAllowedError(f"A VEN is a party with a household, and {party.name} has none.")
         elif not _is_own(message, party):
             raise NotAllowedError("The message has the venID of another VEN.")
-        elif message.name == "oadrPoll":
-            quiet = self._polls.quiet(party, state)
-            return quiet.message if quiet else self._polls.answer(party, state)
         exchange = EXCHANGES[message.name]
         with self._node.write(party) if exchange.writes else self._node.read(party) as call:
             return exchange.handle(call, message)

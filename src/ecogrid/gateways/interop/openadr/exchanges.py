@@ -10,9 +10,11 @@ from datetime import UTC, datetime
 from lxml import etree
 
 from ecogrid.errors import InputError, NotFoundError
+from ecogrid.gateways.interop import restores
 from ecogrid.gateways.interop.errors import ConflictError, NotAllowedError
 from ecogrid.gateways.interop.node import Call, Node, check_modification
 from ecogrid.gateways.interop.openadr import deliveries, reports, writing
+from ecogrid.gateways.interop.openadr.contents import whole_of
 from ecogrid.gateways.interop.openadr.reading import Message, Part
 from ecogrid.gateways.interop.openadr.writing import Outcome, leaf, signed_object
 from ecogrid.gateways.interop.services import events, optouts, register
@@ -21,6 +23,8 @@ from ecogrid.gateways.interop.values import Period
 from ecogrid.market.parties import Party
 
 _FURTHER_NOTICE = datetime(2199, 1, 1, tzinfo=UTC)
+_OUT_OF_SEQUENCE = "450"
+_VERSION = "ei:qualifiedEventID/ei:modificationNumber"
 _CODES = ((NotAllowedError, 463), (NotFoundError, 452), (ConflictError, 450), (InputError, 454))
 
 
@@ -57,13 +61,14 @@ def acknowledge(call: Call, message: Message) -> str:
 
 def request_event(call: Call, message: Message) -> str:
     ven, body = call.ven(), message.body
-    plan = deliveries.plan(call, ven)
+    plan = deliveries.plans(call, [ven])[ven.id]
     if body.optional("pyld:replyLimit"):
         plan = replace(plan, events=plan.events[: body.count("pyld:replyLimit")])
-    return distribute(call, ven, plan, Outcome(message.request_id))
+    (sent,) = deliveries.record_sent(call, [plan])
+    return distribution(call, ven, sent, Outcome(message.request_id))
 
 
-def distribute(call: Call, ven: Party, plan: deliveries.Plan, outcome: Outcome | None) -> str:
+def distribution(call: Call, ven: Party, plan: deliveries.Plan, outcome: Outcome | None) -> str:
     """It lists every event, since a VEN takes one that is left out as cancelled."""
     market = call.node.market.settings.market
     return signed_object(
@@ -73,7 +78,7 @@ def distribute(call: Call, ven: Party, plan: deliveries.Plan, outcome: Outcome |
         leaf("ei:vtnID", call.node.vtn_id),
         *(
             writing.event(
-                deliveries.record_sent(call, delivery),
+                delivery,
                 content,
                 ven_id=ven.id,
                 context=f"urn:ecogrid:{market.id}",
@@ -88,8 +93,10 @@ def distribute(call: Call, ven: Party, plan: deliveries.Plan, outcome: Outcome |
 def created_event(call: Call, message: Message) -> str:
     """One answer that is out of date does not undo the others beside it."""
     ven, outcome = call.ven(), Outcome(message.request_id)
+    answers: dict[tuple[str, int], OptType] = {}
     for answer in message.body.all("ei:eventResponses/ei:eventResponse"):
         opt_type, number = _opt_type(answer), answer.count("*/ei:modificationNumber")
+        code = answer.optional("ei:responseCode")
         try:
             delivery = deliveries.find(call, ven, answer.text("*/ei:eventID"))
             check_modification("event", delivery.modification, number)
@@ -97,11 +104,18 @@ def created_event(call: Call, message: Message) -> str:
             outcome = refusal(message, error)
             continue
         if not delivery.confirmed:
-            deliveries.save(call, replace(delivery, confirmed=True))
-        if delivery.source_modification is not None and delivery.digest is not None:
-            # If the event has changed since, the next poll brings that, and it is answered again.
-            with suppress(NotFoundError, ConflictError):
-                events.answer(call, delivery.source, delivery.source_modification, opt_type)
+            deliveries.save(call, [delivery._replace(confirmed=True)])
+            if code == _OUT_OF_SEQUENCE and delivery.digest:
+                restores.doubt(call, ven.id)
+        refused = code.startswith(("4", "5"))  # Then its optType is no choice of the household's.
+        if delivery.source_modification is not None and delivery.digest and not refused:
+            version = whole_of(delivery.source), delivery.source_modification
+            if answers.get(version) is not OptType.OUT:  # Out of one part is out of the event.
+                answers[version] = opt_type
+    for version, opt_type in answers.items():
+        # If the event has changed since, the next poll brings that, and it is answered again.
+        with suppress(NotFoundError, ConflictError):
+            events.answer(call, *version, opt_type)
     return writing.response(outcome, ven.id)
 
 
@@ -112,16 +126,25 @@ def create_opt(call: Call, message: Message) -> str:
     def act() -> str:
         event_id = body.optional("ei:qualifiedEventID/ei:eventID")
         sent = deliveries.find(call, ven, event_id) if event_id else None
+        # An earlier version will do: a VEN's wish must not be lost because a price has changed.
+        if sent and body.optional(_VERSION) and body.count(_VERSION) > sent.modification:
+            check_modification("event", sent.modification, body.count(_VERSION))
+        resources, assets = _targets(body, ven)
         schedule = [*map(_available, body.all("xcal:vavailability/*/xcal:available/*"))]
         if not (sent or schedule):
             schedule = [Period(start=call.now, end=_FURTHER_NOTICE)]
         state = optouts.OptState(
             opt_type=_opt_type(body),
-            event_id=sent.source if sent else None,
+            event_id=whole_of(sent.source) if sent else None,
             schedule=(*schedule,),
             reason=body.optional("ei:optReason"),
+            resources=resources,
+            assets=assets,
         )
-        optouts.put(call, name, state, sent.ends if sent else None)
+        until = sent.ends if sent else None
+        for entry in events.select_events(call, state.event_id) if state.event_id else ():
+            until = max(until or call.now, entry.event.intervals[-1].end)  # It may have parts.
+        optouts.put(call, name, state, until)
         return signed_object("oadrCreatedOpt", Outcome(message.request_id), leaf("ei:optID", name))
 
     # Some VENs repeat their requestIDs or leave them empty, so a retry is known by its content.
@@ -162,6 +185,8 @@ EXCHANGES = {
     "oadrCreateOpt": Exchange("EiOpt", create_opt, "oadrCreatedOpt"),
     "oadrCancelOpt": Exchange("EiOpt", cancel_opt, "oadrCanceledOpt"),
     "oadrRegisterReport": Exchange("EiReport", reports.register, "oadrRegisteredReport"),
+    "oadrCreateReport": Exchange("EiReport", reports.create, "oadrCreatedReport"),
+    "oadrCancelReport": Exchange("EiReport", reports.cancel, "oadrCanceledReport", writes=False),
     "oadrCreatedReport": Exchange("EiReport", reports.created),
     "oadrUpdateReport": Exchange("EiReport", reports.update, "oadrUpdatedReport"),
     "oadrCanceledReport": Exchange("EiReport", acknowledge, writes=False),
@@ -180,6 +205,8 @@ def refuse(node: Node, message: Message, outcome: Outcome) -> str:
     reply = EXCHANGES[message.name].reply if message.name in EXCHANGES else "oadrResponse"
     if reply == "oadrCreatedPartyRegistration":
         return _registration(node, outcome, None)
+    if reply in ("oadrCreatedReport", "oadrCanceledReport"):
+        return signed_object(reply, outcome, writing.tag("oadr:oadrPendingReports"))
     name = leaf("ei:optID", message.body.optional("ei:optID")) if reply == "oadrCreatedOpt" else ""
     return signed_object(reply, outcome, name)
 
@@ -193,6 +220,22 @@ def _opt_type(part: Part) -> OptType:
     if (text := part.text("ei:optType")) not in tuple(OptType):
         raise InputError(f"The optType must be optIn or optOut, and is {text!r}.")
     return OptType(text)
+
+
+def _targets(body: Part, ven: Party) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The resources and assets that an opt is for. With neither, it is for the whole VEN."""
+    resources, assets = [], []
+    for target in (*body.all("ei:eiTarget/*"), *body.all("oadr:oadrDeviceClass/*")):
+        kind = etree.QName(target.element).localname
+        if kind == "resourceID":
+            resources.append(target.text("."))
+        elif kind == "endDeviceAsset":
+            assets.append(target.text("{*}mrid"))
+        elif kind != "venID":
+            raise InputError(f"An opt cannot be for a {kind[:60]}. Name resources or assets.")
+        elif target.optional(".") not in ("", ven.id, ven.name):
+            raise NotAllowedError("The opt is for another VEN.")
+    return (*resources,), (*assets,)
 
 
 def _available(properties: Part) -> Period:

@@ -2,26 +2,28 @@
 
 That memory is checked against the store's counters, in a read that begins after the poll arrived
 and is shared by all the polls that are waiting. So no answer is older than its question.
+The polls that memory cannot answer are worked out together, and their news is stored in one write.
 """
 
 import asyncio
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from typing import NamedTuple
 
 from sqlalchemy import select
 
 from ecogrid.gateways.interop import tables
-from ecogrid.gateways.interop.node import LAST_REVISION, Call, Node
+from ecogrid.gateways.interop.node import LAST_REVISION, Node
 from ecogrid.gateways.interop.openadr import deliveries, exchanges, reports, writing
+from ecogrid.gateways.interop.openadr.reports import INQUIRIES
 from ecogrid.gateways.interop.openadr.writing import Outcome, leaf, signed_object
-from ecogrid.gateways.interop.services.feedback import Feedback
-from ecogrid.gateways.interop.services.register import wants_signatures
 from ecogrid.gateways.shared.batches import Batches
 from ecogrid.market.parties import Party, Roll
 from ecogrid.market.store import tables as market_tables
 from ecogrid.model.times import floor_time
 
+_LARGEST_ROUND = 200
 _COUNTERS = select(market_tables.market.c.last_change, LAST_REVISION.scalar_subquery())
 
 
@@ -35,6 +37,12 @@ class State:
     by_id: dict[str, Party]
 
 
+class Reply(NamedTuple):
+    message: str
+    signed: bool
+    """Whether the VEN has asked for signatures."""
+
+
 @dataclass(frozen=True, slots=True)
 class Quiet:
     """A VEN has no news, as of a state and for a while."""
@@ -43,9 +51,7 @@ class Quiet:
     revision: int
     since: datetime
     until: datetime
-    message: str
-    unsigned_reply: bytes | None
-    """The message as it is sent, unless the VEN has asked for signatures."""
+    reply: Reply
 
 
 class Polls:
@@ -53,6 +59,7 @@ class Polls:
         self._node = node
         self._state: State | None = None
         self._readings = Batches(self._state_for_all)
+        self._rounds = Batches(self._answer_all, _LARGEST_ROUND)
         self._revisions: dict[str, int] = {}
         self._quiet: dict[str, Quiet] = {}
         self._usual: dict[str, bytes] = {}
@@ -60,45 +67,70 @@ class Polls:
     def state(self) -> asyncio.Future[State]:
         return self._readings.ask(None)
 
-    def quiet(self, ven: Party, state: State) -> Quiet | None:
+    async def answer(self, ven: Party, state: State) -> Reply:
         known = self._quiet.get(ven.id)
-        if known is None or known.change < state.change:
-            return None
-        fresh = known.revision >= self._revisions.get(ven.id, 0)
-        return (
-            known if fresh and known.since <= self._node.market.clock.now() < known.until else None
-        )
+        if (
+            known is not None
+            and known.change >= state.change
+            and known.revision >= self._revisions.get(ven.id, 0)
+            and known.since <= self._node.market.clock.now() < known.until
+        ):
+            return known.reply
+        return await self._rounds.ask((ven, state))
 
     def note_usual(self, ven: Party, poll: bytes) -> None:
-        """A VEN's polls are all alike, so one that needs no signed reply is read only once."""
+        """A VEN's polls are all alike, so one that is not signed is read only once."""
         self._usual[ven.id] = poll
 
     def is_usual(self, ven: Party, poll: bytes) -> bool:
         return self._usual.get(ven.id) == poll
 
-    def answer(self, ven: Party, state: State) -> str:
-        """On a worker. The lock for writing is taken only if there is news to record as sent."""
-        with self._node.read(ven) as call:
-            if (signed := wants_signatures(call, ven)) is None:
-                return signed_object("oadrRequestReregistration", leaf("ei:venID", ven.id))
-            plan, awaited = deliveries.plan(call, ven), reports.awaited(call, ven)
-            if not (plan.due(call.now) or reports.untold(call, awaited)):
-                until, message = self._quiet_until(call, plan, awaited), _nothing(ven)
-                known = call.now, until, message, None if signed else writing.payload(message)
-                self._quiet[ven.id] = Quiet(state.change, state.revision, *known)
-                return message
-        with self._node.write(ven) as call:
-            plan = deliveries.plan(call, ven)
-            untold = reports.untold(call, reports.awaited(call, ven))
-            # A VEN that never confirms its events must still hear of its reports.
-            if plan.changed or (plan.due(call.now) and not untold):
-                return exchanges.distribute(call, ven, plan, None)
-            return reports.tell(call, ven, untold[0]) if untold else _nothing(ven)
-
-    def _quiet_until(self, call: Call, plan: deliveries.Plan, awaited: list[Feedback]) -> datetime:
+    def _answer_all(self, polls: Sequence[tuple[Party, State]]) -> list[Reply]:
+        """The lock for writing is taken only if there is news to record as sent."""
+        vens, replies = [*{ven.id: ven for ven, _ in polls}.values()], {}
         slot = self._node.market.settings.market.slot
-        reminders = [f.told + deliveries.PATIENCE for f in awaited if f.told]
-        return min([floor_time(call.now, slot) + slot, *plan.moments(), *reminders])
+        with self._node.read() as call:
+            plans, awaited = deliveries.plans(call, vens), reports.awaited(call, vens)
+            inquiries, slot_end = INQUIRIES.of_each(call, vens), floor_time(call.now, slot) + slot
+        for ven, state in polls:
+            if (plan := plans.get(ven.id)) is None:
+                replies[ven.id] = _register_again(ven)
+            elif not (
+                plan.due(call.now) or inquiries[ven.id] or reports.untold(call, awaited[ven.id])
+            ):
+                reminders = [f.told + deliveries.PATIENCE for f in awaited[ven.id] if f.told]
+                until = min([slot_end, *plan.moments(), *reminders])
+                known = self._quiet.get(ven.id)
+                replies[ven.id] = reply = Reply(
+                    known.reply.message if known else _nothing(ven), plan.signed
+                )
+                self._quiet[ven.id] = Quiet(state.change, state.revision, call.now, until, reply)
+        if with_news := [ven for ven in vens if ven.id not in replies]:
+            replies |= self._tell(with_news)
+        return [replies[ven.id] for ven, _ in polls]
+
+    def _tell(self, vens: Sequence[Party]) -> dict[str, Reply]:
+        replies, sending = {}, {}
+        with self._node.write() as call:
+            plans, awaited = deliveries.plans(call, vens), reports.awaited(call, vens)
+            inquiries = INQUIRIES.of_each(call, vens)
+            for ven in vens:
+                if (plan := plans.get(ven.id)) is None:
+                    replies[ven.id] = _register_again(ven)
+                    continue
+                untold, asked = reports.untold(call, awaited[ven.id]), inquiries[ven.id]
+                # A VEN that never confirms its events must still hear of its reports.
+                if plan.changed or (plan.due(call.now) and not (untold or asked)):
+                    sending[ven] = plan
+                elif asked:
+                    replies[ven.id] = Reply(reports.offer_none(call, ven, asked[0]), plan.signed)
+                else:
+                    message = reports.tell(call, ven, untold[0]) if untold else _nothing(ven)
+                    replies[ven.id] = Reply(message, plan.signed)
+            sent = deliveries.record_sent(call, [*sending.values()])
+        for ven, plan in zip(sending, sent, strict=True):
+            replies[ven.id] = Reply(exchanges.distribution(call, ven, plan, None), plan.signed)
+        return replies
 
     def _state_for_all(self, waiting: Sequence[None]) -> list[State]:
         self._state = self._read_state(self._state)
@@ -120,6 +152,10 @@ class Polls:
             for removed in {*known} - by_id.keys():
                 del known[removed]
         return State(change, revision, roll, by_id)
+
+
+def _register_again(ven: Party) -> Reply:
+    return Reply(signed_object("oadrRequestReregistration", leaf("ei:venID", ven.id)), False)
 
 
 def _nothing(ven: Party) -> str:

@@ -1,7 +1,7 @@
 """EiReport over the feedback service: what a VEN offers, what it is asked, and its readings."""
 
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from decimal import Decimal
 
@@ -12,8 +12,10 @@ from ecogrid.gateways.interop.openadr.deliveries import PATIENCE
 from ecogrid.gateways.interop.openadr.reading import Message, Part
 from ecogrid.gateways.interop.openadr.writing import Outcome, leaf, signed_object
 from ecogrid.gateways.interop.readings import Reading
+from ecogrid.gateways.interop.records import Record, Records
 from ecogrid.gateways.interop.services import feedback
 from ecogrid.gateways.interop.services.feedback import FEEDBACK, OFFERS, Feedback, Offer, Point
+from ecogrid.gateways.interop.values import Id
 from ecogrid.market.parties import Party
 
 _EXPONENTS = {"p": -12, "n": -9, "micro": -6, "m": -3, "c": -2, "d": -1, "none": 0}
@@ -21,6 +23,15 @@ _EXPONENTS |= {"k": 3, "M": 6, "G": 9, "T": 12}
 _UNUSABLE = ("No Quality", "Quality Bad")
 _START, _DURATION = "xcal:dtstart/xcal:date-time", "xcal:duration/xcal:duration"
 _SECOND = timedelta(seconds=1)
+
+
+class Inquiry(Record):
+    """A VEN has asked which reports the VTN offers."""
+
+    request_id: Id
+
+
+INQUIRIES = Records("inquiry", Inquiry, lambda _: None)
 
 
 def register(call: Call, message: Message) -> str:
@@ -35,7 +46,9 @@ def register(call: Call, message: Message) -> str:
             offers[name] = Offer(id=OFFERS.id_for(ven, name), report=name, points=points)
     feedback.offer(call, [offer for offer in offers.values() if offer.points])
     first = [
-        _tell(call, each) for each in untold(call, awaited(call, ven))[:1] if not each.cancelled
+        _tell(call, each)
+        for each in untold(call, awaited(call, [ven])[ven.id])[:1]
+        if not each.cancelled
     ]
     return signed_object(
         "oadrRegisteredReport",
@@ -54,8 +67,41 @@ def untold(call: Call, requests: list[Feedback]) -> list[Feedback]:
     ]
 
 
-def awaited(call: Call, ven: Party) -> list[Feedback]:
-    return [f for f in FEEDBACK.of(call, ven) if f.report and (f.cancelled or not f.confirmed)]
+def awaited(call: Call, vens: Sequence[Party]) -> dict[str, list[Feedback]]:
+    """By party id."""
+    found = FEEDBACK.of_each(call, vens)
+    return {
+        ven.id: [f for f in found[ven.id] if f.report and (f.cancelled or not f.confirmed)]
+        for ven in vens
+    }
+
+
+def create(call: Call, message: Message) -> str:
+    """The VTN has no reports. A VEN that asks which it has is told so at its next poll."""
+    ven = call.ven()
+    for asked in message.body.all("oadr:oadrReportRequest"):
+        if (name := asked.text("*/ei:reportSpecifierID")) != "METADATA":
+            raise NotFoundError(f"This VTN offers no report {name!r}, nor any other.")
+        request_id = asked.text("ei:reportRequestID")
+        INQUIRIES.put(call, ven, Inquiry(id=INQUIRIES.id_for(ven, ""), request_id=request_id))
+    pending = writing.tag("oadr:oadrPendingReports")
+    return signed_object(
+        "oadrCreatedReport", Outcome(message.request_id), pending, leaf("ei:venID", ven.id)
+    )
+
+
+def cancel(call: Call, message: Message) -> str:
+    raise NotFoundError("This VTN sends no reports, so there is none to cancel.")
+
+
+def offer_none(call: Call, ven: Party, inquiry: Inquiry) -> str:
+    INQUIRIES.remove(call, inquiry)
+    return signed_object(
+        "oadrRegisterReport",
+        leaf("pyld:requestID", f"request-{secrets.token_hex(8)}"),
+        leaf("ei:venID", ven.id),
+        leaf("ei:reportRequestID", inquiry.request_id),
+    )
 
 
 def tell(call: Call, ven: Party, each: Feedback) -> str:

@@ -7,7 +7,8 @@ from decimal import Decimal
 from functools import lru_cache
 
 from ecogrid.gateways.interop.event_book import EventStatus, status_of
-from ecogrid.gateways.interop.openadr.deliveries import Content, Delivery
+from ecogrid.gateways.interop.openadr.contents import Content
+from ecogrid.gateways.interop.openadr.deliveries import Delivery
 from ecogrid.gateways.interop.openadr.reading import NAMESPACES
 from ecogrid.gateways.interop.services.feedback import Feedback
 from ecogrid.gateways.interop.values import LevelInterval, Period, device_level
@@ -112,7 +113,11 @@ def event(
     currency: str,
     now: datetime,
 ) -> str:
-    """With no `content`, the event is cancelled, and asks for the normal level."""
+    """With no `content`, the event is cancelled, and asks for the normal level.
+
+    The operator's events overlap the prices, which they may only in a market context of their own.
+    """
+    context = context if delivery.of_prices else f"{context}:events"
     period = Period(start=delivery.start, end=delivery.ends)
     source = content.event if content else None
     notice, recovery = (source.notice_seconds, source.recovery_seconds) if source else (0, 0)
@@ -125,7 +130,8 @@ def event(
         leaf("ei:modificationReason", (source and source.modification_reason) or None),
         leaf("ei:priority", delivery.priority),
         tag("ei:eiMarketContext", leaf("emix:marketContext", context)),
-        leaf("ei:createdDateTime", format_utc(delivery.created)),
+        # The profile has it renewed whenever anything in the event changes.
+        leaf("ei:createdDateTime", format_utc(delivery.modified)),
         leaf("ei:eventStatus", status),
         leaf("ei:testEvent", "true" if delivery.test else "false"),
         leaf("ei:vtnComment", (source and source.comment) or None),
@@ -136,7 +142,22 @@ def event(
         _duration("ei:x-eiNotification", notice),
         _duration("ei:x-eiRecovery", recovery) if recovery else "",
     )
-    signals = []
+    return tag(
+        "oadr:oadrEvent",
+        tag(
+            "ei:eiEvent",
+            descriptor,
+            tag("ei:eiActivePeriod", properties, tag("xcal:components")),
+            _signals(content, period, currency, now),
+            tag("ei:eiTarget", leaf("ei:venID", ven_id)),
+        ),
+        leaf("oadr:oadrResponseRequired", "always"),
+    )
+
+
+@lru_cache(maxsize=64)  # Every VEN of a stream is sent the same.
+def _signals(content: Content | None, period: Period, currency: str, now: datetime) -> str:
+    signals, levels = [], content.levels if content else ()
     if content and content.prices:
         unit = tag(
             "oadr:currencyPerKWh",
@@ -144,21 +165,16 @@ def event(
             leaf("oadr:itemUnits", currency),
             leaf("scale:siScaleCode", "none"),
         )
-        prices = [(each, convert_unit(each.price, "MWh", "kWh")) for each in content.prices]
+        # Time passing within its first interval does not modify an event of prices.
+        first, *later = content.prices
+        levels = [levels[0].but(start=period.start), *levels[1:]]
+        prices: list[tuple[Period, Decimal]] = [
+            (each, convert_unit(each.price, "MWh", "kWh"))
+            for each in (first.but(start=period.start), *later)
+        ]
         signals.append(_signal("ELECTRICITY_PRICE", "price", prices, unit, now, None))
-    levels = _levels(content.levels if content else (), period)
-    signals.append(_signal("SIMPLE", "level", levels, "", now, Decimal(0)))
-    return tag(
-        "oadr:oadrEvent",
-        tag(
-            "ei:eiEvent",
-            descriptor,
-            tag("ei:eiActivePeriod", properties, tag("xcal:components")),
-            tag("ei:eiEventSignals", *signals),
-            tag("ei:eiTarget", leaf("ei:venID", ven_id)),
-        ),
-        leaf("oadr:oadrResponseRequired", "always"),
-    )
+    signals.append(_signal("SIMPLE", "level", _levels(levels, period), "", now, Decimal(0)))
+    return tag("ei:eiEventSignals", *signals)
 
 
 def _levels(levels: Iterable[LevelInterval], period: Period) -> list[tuple[Period, Decimal]]:
@@ -181,7 +197,7 @@ def _signal(
     now: datetime,
     inactive: Decimal | None,
 ) -> str:
-    intervals = (_interval(n, p.start, p.end, value) for n, (p, value) in enumerate(values))
+    intervals = (_interval(n, p.end - p.start, value) for n, (p, value) in enumerate(values))
     current = next((value for p, value in values if p.start <= now < p.end), inactive)
     return tag(
         "ei:eiEventSignal",
@@ -194,11 +210,11 @@ def _signal(
     )
 
 
-@lru_cache(maxsize=8192)  # Every VEN of a stream is sent the same few hundred.
-def _interval(position: int, start: datetime, end: datetime, value: Decimal) -> str:
+def _interval(position: int, length: timedelta, value: Decimal) -> str:
+    """It follows the one before. The profile gives an event's interval no start of its own."""
     return tag(
         "ei:interval",
-        _when(start, end),
+        _duration("xcal:duration", length // timedelta(seconds=1)),
         tag("xcal:uid", leaf("xcal:text", position)),
         tag("ei:signalPayload", _float(value)),
     )

@@ -19,6 +19,9 @@ class OptState(Value):
     schedule: Annotated[tuple[Period, ...], Field(max_length=100)] = ()
     """With an event too, only these periods of it are meant."""
     reason: Text = ""
+    resources: Annotated[tuple[Id, ...], Field(max_length=200)] = ()
+    """With these or `assets`, it is only recorded, and the VEN stays committed."""
+    assets: Annotated[tuple[Id, ...], Field(max_length=200)] = ()
 
     @model_validator(mode="after")
     def _says_when(self) -> Self:

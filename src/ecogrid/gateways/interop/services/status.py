@@ -1,13 +1,13 @@
 """EiStatus: where each event stands for a VEN, and what it is committed to."""
 
 from collections.abc import Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta, tzinfo
 from enum import StrEnum
 
 from ecogrid.gateways.interop.event_book import Entry, Event, EventStatus
 from ecogrid.gateways.interop.node import Call
 from ecogrid.gateways.interop.services import events, feedback
-from ecogrid.gateways.interop.services.constraints import CONSTRAINTS
+from ecogrid.gateways.interop.services.constraints import CONSTRAINTS, Constraint
 from ecogrid.gateways.interop.services.events import ANSWERS, Answer, OptType
 from ecogrid.gateways.interop.services.optouts import OPTOUTS, OptState
 from ecogrid.gateways.interop.services.register import registration_of
@@ -18,6 +18,7 @@ from ecogrid.gateways.interop.values import (
     Time,
     Value,
     extent,
+    highest,
     joined,
     outside,
 )
@@ -92,11 +93,8 @@ def response_schedule(call: Call, ven: Id | None = None) -> ResponseSchedule:
     """What a VEN is to do, over all its events, and what it is to report."""
     party = call.ven(ven)
     parts = [i for found in _current(call, party) if not found.test_event for i in found.intervals]
-    highest: list[LevelInterval] = []
-    for part in sorted(parts, key=lambda part: -part.level):
-        highest += outside([part], highest)
     return ResponseSchedule(
-        intervals=(*joined(sorted(highest, key=lambda part: part.start)),),
+        intervals=(*highest(parts),),
         feedback=(*(f for f in feedback.FEEDBACK.of(call, party) if not f.cancelled),),
     )
 
@@ -116,24 +114,28 @@ def is_offline(call: Call, last_seen: Time | None) -> bool:
     return last_seen is None or call.now - last_seen > patience
 
 
-def constrained(call: Call, ven: Party, aimed: Sequence[Event]) -> list[list[LevelInterval]]:
-    """For each event, what the VEN's constraints leave of it."""
-    constraints = CONSTRAINTS.of(call, ven) if aimed else []
-    zone, results = call.node.market.settings.market.zone, []
-    for event in aimed:
-        left = [] if event.cancelled else [*event.intervals]
-        for constraint in constraints:
-            left = constraint.limits.apply(left, event.created, zone)
-        results.append(left)
-    return results
+def constrained(
+    intervals: Sequence[LevelInterval],
+    created: datetime,
+    constraints: Sequence[Constraint],
+    zone: tzinfo,
+) -> list[LevelInterval]:
+    """What a VEN's constraints leave of an event."""
+    left = [*intervals]
+    for constraint in constraints:
+        left = constraint.limits.apply(left, created, zone)
+    return left
 
 
 def commitments(call: Call, ven: Party, aimed: Sequence[Event]) -> list[Commitment]:
     opts = [opt.state for opt in OPTOUTS.of(call, ven, ended=True) if not opt.deleted]
+    constraints, zone = CONSTRAINTS.of(call, ven), call.node.market.settings.market.zone
     found = []
-    for event, asked in zip(aimed, constrained(call, ven, aimed), strict=True):
+    for event in aimed:
+        intervals = () if event.cancelled else event.intervals
+        asked = constrained(intervals, event.created, constraints, zone)
         answer = ANSWERS.find(call, ven, ANSWERS.id_for(ven, event.id))
-        left = outside(asked, _opted_out(event.id, extent(asked), opts, answer)) if asked else []
+        left = not_opted_out(event.id, asked, opts, answer) if asked else []
         found.append(
             Commitment(
                 event_id=event.id,
@@ -158,21 +160,23 @@ def _current(call: Call, ven: Party) -> list[Commitment]:
     ]
 
 
-def _opted_out(
-    event_id: str, whole: Period, opts: Sequence[OptState], answer: Answer | None
-) -> list[Period]:
+def not_opted_out(
+    event_id: str, asked: Sequence[LevelInterval], opts: Sequence[OptState], answer: Answer | None
+) -> list[LevelInterval]:
     """Schedules count first, then an answer of `optOut`, then the opts that name the event.
 
     An answer of `optIn` undoes nothing, because VENs repeat it whenever they get their events.
+    Nor does an opt for some of its resources, since it is not known what share they are.
     """
+    opts = [opt for opt in opts if not (opt.resources or opt.assets)]
     steps = [opt for opt in opts if opt.event_id is None]
     if answer is not None and answer.opt_type is OptType.OUT:
         steps.append(OptState(event_id=event_id))
     out: list[Period] = []
     for step in steps + [opt for opt in opts if opt.event_id == event_id]:
-        periods = step.schedule or [whole]
+        periods = step.schedule or [extent(asked)]
         out = [*out, *periods] if step.opt_type is OptType.OUT else outside(out, periods)
-    return out
+    return outside(asked, out)
 
 
 def _outcome(event: Event, asked: list[LevelInterval], left: list[LevelInterval]) -> Outcome:
