@@ -1,4 +1,4 @@
-"""Energy Interoperation: the market as a virtual top node, over OpenADR 2.0b and over JSON."""
+"""Energy Interoperation: the market as a virtual top node, over OpenADR 2.0b, 3.1 and JSON."""
 
 from typing import TYPE_CHECKING
 

@@ -9,6 +9,7 @@ from ecogrid.gateways.interop import json_binding, restores, retention
 from ecogrid.gateways.interop.broadcast import Broadcast
 from ecogrid.gateways.interop.node import Node
 from ecogrid.gateways.interop.openadr import endpoint
+from ecogrid.gateways.interop.openadr3 import routes
 from ecogrid.gateways.interop.settings import InteropSettings
 from ecogrid.gateways.interop.workers import Workers
 from ecogrid.gateways.shared.site import Site
@@ -24,6 +25,7 @@ def assemble(app: FastAPI, site: Site, settings: InteropSettings) -> None:
     restores.check(node)
     json_binding.install(app, site, node, workers)
     endpoint.install(site, node, workers)
+    routes.install(app, site, node, workers)
     site.levels.raisers.append(node.events.raised_levels)
     site.service.add_job("distribution of quotes", 0.5, Broadcast(node, site.service))
     site.service.add_job("record of VENs' contacts", 30, node.store_seen)

@@ -14,4 +14,8 @@ class InteropSettings(Section):
     """How often a VEN is asked for readings, as far as what it offers allows."""
     always_sign: bool = False
     """Sign for every VEN, not only for one that asks for it or signs its own messages."""
+    mqtt_notifier: bool | None = None
+    """Whether OpenADR 3 announces changes. By default it does on the embedded broker alone."""
+    public_url: str | None = Field(default=None, pattern=r"^https?://[^\s?#]+$")
+    """Where devices reach the market, if a proxy hides that from it."""
     reading_retention_days: int = Field(default=3650, ge=2, le=36_500)
