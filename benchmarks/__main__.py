@@ -13,6 +13,7 @@ from benchmarks import ROOT
 NAMES = (
     "announcements",
     "national",
+    "portfolios",
     "slots",
     "files",
     "experiments",

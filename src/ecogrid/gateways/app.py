@@ -54,6 +54,7 @@ def serving(market: Market) -> Iterator[Site]:
     """Publish and answer HTTP until the block ends."""
     site, http = Site(Service(market)), market.settings.http
     server = HttpServer(build_app(site), http.listen, http.port, http_tls(market.settings))
+    site.service.add_check(server.check_address)
     with ExitStack() as running:
         running.enter_context(site.service)
         for close in site.on_close:

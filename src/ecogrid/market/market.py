@@ -25,6 +25,7 @@ from ecogrid.market.feeds import Feeds
 from ecogrid.market.households.assigning import HistoryEntry, Households, Numbers, Outcome, listed
 from ecogrid.market.issuing.announcer import Announcer
 from ecogrid.market.issuing.outbox import Outbox
+from ecogrid.market.issuing.portfolio_announcer import PortfolioAnnouncer
 from ecogrid.market.keys import Keys
 from ecogrid.market.parties import Parties
 from ecogrid.market.prices.layers import Prices
@@ -194,11 +195,17 @@ class Market:
             return log.recent_changes(db, limit)
 
     def announce(self, update: Update | str = Update.FULL) -> bytes:
-        """Issue an announcement now, and return it as it travels. A running `serve` sends it."""
+        """Issue an announcement now, and return it as it travels. A running `serve` sends it.
+
+        With a `full` every portfolio gets one too, and with a `changes` those that have news.
+        """
         if update not in tuple(Update):
             raise InputError(f"There is no announcement {update!r}. Use 'full' or 'changes'.")
-        announcer = Announcer(self.context, self.keys, Outbox(self.context))
-        return announcer.issue_full() if update == Update.FULL else announcer.issue_changes()
+        outbox, full = Outbox(self.context), update == Update.FULL
+        announcer = Announcer(self.context, self.keys, outbox)
+        body = announcer.issue_full() if full else announcer.issue_changes()
+        PortfolioAnnouncer(self.context, self.keys, outbox, afresh=full).issue_all()
+        return body
 
     def audit(
         self,
