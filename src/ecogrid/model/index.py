@@ -1,7 +1,7 @@
 """Who follows which stream when, for millions of households, as sorted arrays."""
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,7 +35,7 @@ class Changes:
     @classmethod
     def of(cls, members: Members, keep: _Numbers | None = None) -> "Changes":
         ordered = _ordered(members)
-        earliest = _only(_take(ordered, _firsts(ordered.household)), keep)
+        earliest = _only(ordered.take(_firsts(ordered.household)), keep)
         return cls(_only(_timelines(ordered), keep), earliest.household, earliest.start)
 
 
@@ -94,6 +94,35 @@ class MembershipIndex:
         spans = self._changed.spans(household) or self._full.spans(household)
         return [s.membership(household, self.streams[s.stream]) for s in spans if s.start < s.end]
 
+    def households_on(self, stream: Stream, instant: int) -> _Numbers:
+        """Those that follow one of `streams` at an instant, in any order."""
+        place = self.streams.index(stream)
+
+        def following(rows: Members) -> _Numbers:
+            rows = rows.take(np.flatnonzero(rows.stream == place))
+            return rows.household[(rows.start <= instant) & (instant < rows.end)]
+
+        full, changed = following(self._full.rows), self._changed.rows
+        return np.concatenate([full[~np.isin(full, changed.household)], following(changed)])
+
+    def rows(self, households: _Numbers | None = None) -> Members:
+        """The timelines of these households, or of all, in order of household and time."""
+        full, changed = (
+            table.rows if households is None else table.select(households)
+            for table in (self._full, self._changed)
+        )
+        if not len(changed):
+            return replace(full, streams=self.streams)
+        unchanged = full.take(~np.isin(full.household, changed.household))
+        both = _concatenate(changed.take(changed.start < changed.end), unchanged)
+        return both.take(np.argsort(both.household, kind="stable"))
+
+    def changed_since(self, before: "MembershipIndex") -> _Numbers | None:
+        """The households whose timelines may differ. None where that may be any."""
+        if self._full is not before._full:
+            return None
+        return np.union1d(self._changed.rows.household, before._changed.rows.household)
+
     @property
     def nbytes(self) -> int:
         return self._full.nbytes + self._changed.nbytes
@@ -149,7 +178,7 @@ class _Table:
         return [Span(self._start[row], self._end[row], self._stream[row]) for row in rows]
 
     def select(self, households: _Numbers) -> Members:
-        return _take(self.rows, self._rows_of(households)[1])
+        return self.rows.take(self._rows_of(households)[1])
 
     def _rows_of(self, households: _Numbers) -> tuple[_Rows, _Rows]:
         """For every row of these households: whose it is, as a position, and where it is."""
@@ -174,15 +203,15 @@ def by_household(household: _Numbers, start: NDArray[np.int64]) -> _Rows:
 
 
 def _ordered(members: Members) -> Members:
-    return _take(members, by_household(members.household, members.start))
+    return members.take(by_household(members.household, members.start))
 
 
 def _timelines(ordered: Members) -> Members:
     """Ordered rows without the empty ones, and with those that meet on one stream joined."""
     empty = ordered.start >= ordered.end
-    rows = _take(ordered, ~empty) if empty.any() else ordered
+    rows = ordered.take(~empty) if empty.any() else ordered
     shared = np.flatnonzero(_has_several(rows.household))
-    part = _take(rows, shared)
+    part = rows.take(shared)
     firsts, reach = _firsts(part.household), _reach(part)
     same_stream = part.stream[1:] == part.stream[:-1]
     clashes = np.flatnonzero(~firsts[1:] & ~same_stream & (part.start[1:] < reach[:-1]))
@@ -199,7 +228,7 @@ def _timelines(ordered: Members) -> Members:
     end, kept = rows.end.copy(), np.ones(len(rows), np.bool_)
     end[shared[~joins]] = reach[np.append(~joins[1:], True)]
     kept[shared[joins]] = False
-    return _take(Members(rows.streams, rows.household, rows.start, end, rows.stream), kept)
+    return Members(rows.streams, rows.household, rows.start, end, rows.stream).take(kept)
 
 
 def _reach(ordered: Members) -> NDArray[np.int64]:
@@ -235,13 +264,7 @@ def _has_several(households: _Numbers) -> _Mask:
 
 
 def _only(rows: Members, keep: _Numbers | None) -> Members:
-    return rows if keep is None else _take(rows, np.isin(rows.household, keep))
-
-
-def _take(rows: Members, which: _Rows | _Mask) -> Members:
-    return Members(
-        rows.streams, rows.household[which], rows.start[which], rows.end[which], rows.stream[which]
-    )
+    return rows if keep is None else rows.take(np.isin(rows.household, keep))
 
 
 def _concatenate(one: Members, other: Members) -> Members:

@@ -36,5 +36,10 @@ class Members:
             stream.astype(np.int32),
         )
 
+    def take(self, which: NDArray[np.intp] | NDArray[np.bool_]) -> "Members":
+        """The rows at these positions, or under this mask."""
+        columns = self.household[which], self.start[which], self.end[which], self.stream[which]
+        return Members(self.streams, *columns)
+
     def __len__(self) -> int:
         return len(self.household)
