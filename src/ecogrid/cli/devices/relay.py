@@ -1,6 +1,7 @@
-"""`relay`: the price server of one building."""
+"""`relay`: the price server of one building, and its bridge to Home Assistant."""
 
 import logging
+import os
 from contextlib import ExitStack
 from dataclasses import replace
 from datetime import tzinfo
@@ -20,11 +21,14 @@ from ecogrid.model.prices import convert_unit, parse_value
 from ecogrid.model.signals import Rule, Tariff
 from ecogrid.model.streams import DEFAULT_TOPIC_PREFIX
 from ecogrid.model.times import find_zone
+from ecogrid.transport.access import Access
 
 if TYPE_CHECKING:
     from ecogrid.gateways.energy_price.upstreams import Upstream
 
 _BROKER, _SERVER, _RULE = "From a broker", "From another price server", "The building's adjustment"
+_HOME = "To Home Assistant"
+_HOME_PASSWORD_VARIABLE = "ECOGRID_HOME_ASSISTANT_PASSWORD"
 
 _log = logging.getLogger(__name__)
 
@@ -66,7 +70,7 @@ def relay(
         str, _option("--unit", "UNIT", "These prices are per MWh or kWh.", _RULE)
     ] = "MWh",
     timezone: Annotated[
-        str, _option("--timezone", "ZONE", "The zone of a tariff's hours.", _RULE)
+        str, _option("--timezone", "ZONE", "The zone of tariffs' hours, and of today.", _RULE)
     ] = "Europe/Copenhagen",
     username: price_servers.UsernameOption = None,
     password_file: connection.PasswordFileOption = None,
@@ -78,9 +82,33 @@ def relay(
     maps: connection.MapOption = None,
     topic_prefix: connection.TopicPrefixOption = DEFAULT_TOPIC_PREFIX,
     timeout: price_servers.TimeoutOption = connection.DEFAULT_TIMEOUT,
+    home_url: Annotated[
+        str | None, _option("--home-assistant", "URL", "Its broker: mqtt://HOST.", _HOME)
+    ] = None,
+    home_username: Annotated[
+        str | None, _option("--home-assistant-username", "NAME", "The login there.", _HOME)
+    ] = None,
+    home_password_file: Annotated[
+        Path | None, _option("--home-assistant-password-file", "FILE", "Its password.", _HOME)
+    ] = None,
+    home_ca_file: Annotated[
+        Path | None, _option("--home-assistant-ca-file", "PEM", "For mqtts://: its CA.", _HOME)
+    ] = None,
+    home_cert_file: Annotated[
+        Path | None, _option("--home-assistant-cert-file", "PEM", "A client certificate.", _HOME)
+    ] = None,
+    home_key_file: Annotated[
+        Path | None, _option("--home-assistant-key-file", "PEM", "The certificate's key.", _HOME)
+    ] = None,
+    home_prefix: Annotated[
+        str, _option("--home-assistant-prefix", "TOPIC", "Its discovery prefix.", _HOME)
+    ] = "homeassistant",
 ) -> None:
-    """Serve one building's prices to its network at the well-known URL, until they run out."""
+    """Serve one building's prices to its devices, Home Assistant, evcc and EMHASS."""
     from ecogrid.gateways.energy_price.upstreams import Polled, Subscribed
+    from ecogrid.gateways.home.bridge import Bridge
+    from ecogrid.gateways.home.broker import HomeBroker
+    from ecogrid.gateways.home.sensor import Sensor
 
     if (broker is None) == (upstream is None):
         raise typer.BadParameter("Give either --broker or --upstream.")
@@ -93,6 +121,13 @@ def relay(
         raise typer.BadParameter("--broker needs --trust and --household, and takes no --currency.")
     if not 0.1 <= every <= 86_400:
         raise typer.BadParameter("--every takes from 0.1 to 86400 seconds.")
+    home_tls = home_ca_file, home_cert_file, home_key_file
+    if home_url is None and (home_username or home_password_file or any(home_tls)):
+        raise typer.BadParameter("The --home-assistant-... options need --home-assistant URL.")
+    home = None
+    if home_url is not None:
+        password = _home_password(home_username, home_password_file)
+        home = HomeBroker(home_url, Access(home_username, password, *home_tls))
     rule, zone = _rule(scale, offset, tariffs or [], minimum, maximum, unit), find_zone(timezone)
     access: dict[str, Any] = {
         "username": username,
@@ -108,6 +143,7 @@ def relay(
         source: Upstream
         if broker is not None and trust is not None and household is not None:
             number = install_number(household)
+            sensor = Sensor(str(number), f"ecogrid {number}", home_prefix)
             subscriber = connection.open_subscriber(
                 broker,
                 trust,
@@ -122,10 +158,22 @@ def relay(
             source = Subscribed(running.enter_context(subscriber), number)
         else:
             client = price_servers.open_client(upstream or "", currency=currency, **access)
+            sensor = Sensor(client.source_id, "ecogrid", home_prefix)
             source = Polled(client, every, state_dir).start()
         _serve(running, source, rule, zone, listen, port)
+        if home is not None:
+            running.enter_context(Bridge(home, sensor, source, rule, zone, state_dir))
         source.follow(stop)
         _log.info("Stopping.")
+
+
+def _home_password(username: str | None, file: Path | None) -> str | None:
+    """Never the market's password, which is not the home broker's to see."""
+    if file is None:
+        return os.environ.get(_HOME_PASSWORD_VARIABLE) or None if username else None
+    if not username:
+        raise typer.BadParameter("--home-assistant-password-file needs --home-assistant-username.")
+    return connection.read_password(username, file)
 
 
 def _serve(

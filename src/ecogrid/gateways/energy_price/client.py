@@ -1,6 +1,7 @@
 """Fetches the well-known URL of any server that follows the draft."""
 
 import asyncio
+import hashlib
 import ssl
 from dataclasses import dataclass
 from pathlib import Path
@@ -60,8 +61,9 @@ class PriceClient:
         timeout: float = 15.0,
     ) -> None:
         self.url = price_url(address)
-        self.source = f"{self.url} {login[0] if login else cert_file}"
-        """Whose prices these are: the server, and who it is asked as."""
+        source = f"{self.url} {login[0] if login else cert_file}"
+        self.source_id = hashlib.sha256(source.encode()).hexdigest()[:16]
+        """Stands for whose prices these are: the server, and who it is asked as."""
         url = httpx.URL(self.url)
         if login and url.scheme != "https" and not is_loopback(url.host):
             raise InputError(f"The password would travel in the clear to {url.host}. Use https.")

@@ -1,4 +1,4 @@
-"""The draft's building-local price server: an upstream's prices, adjusted, with no login."""
+"""A building's own price server: an upstream's prices, adjusted, with no login."""
 
 import asyncio
 from datetime import tzinfo
@@ -12,6 +12,7 @@ from ecogrid.clock import SYSTEM_CLOCK, Clock
 from ecogrid.errors import EcoGridError
 from ecogrid.gateways.energy_price import PATH, resource
 from ecogrid.gateways.energy_price.upstreams import Upstream
+from ecogrid.gateways.home import forecasts
 from ecogrid.gateways.http.problems import problem
 from ecogrid.model.signals import Rule
 
@@ -36,15 +37,19 @@ class Relay:
         await response(scope, receive, send)
 
     def _answer(self, request: Request) -> Response:
-        if request.scope["path"] not in resource.PATHS:
-            raise HTTPException(404, f"The prices are at {PATH}.")
+        path = request.scope["path"]
+        if path not in (*resource.PATHS, *forecasts.PATHS):
+            raise HTTPException(404, f"The prices are at {PATH}, {' and '.join(forecasts.PATHS)}.")
         resource.check_method(request)
         try:
             prices = self._rule.apply(self._upstream.prices(), self._zone)
         except EcoGridError as error:
             raise HTTPException(503, f"The price is unknown. {error}", _RETRY) from None
         now = self._clock.now()
-        if document := resource.make_document(prices, now):
+        if path in forecasts.PATHS:
+            if reply := forecasts.respond(path, prices, now):
+                return reply
+        elif document := resource.make_document(prices, now):
             fresh = (document.changes - now).total_seconds()
             return resource.respond(request, document, fresh, shared=True)
         if self._upstream.heard:

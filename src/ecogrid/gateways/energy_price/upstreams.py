@@ -1,9 +1,9 @@
 """Where a relay gets its prices: a market's broker, or another server's JSON."""
 
-import hashlib
 import logging
 import threading
 from collections.abc import Sequence
+from datetime import datetime
 from pathlib import Path
 from typing import Protocol, Self
 
@@ -12,7 +12,7 @@ from ecogrid.client.subscriber import Subscriber
 from ecogrid.errors import EcoGridError, InputError
 from ecogrid.gateways.energy_price.client import Fetched, PriceClient, UnreachableError
 from ecogrid.market.directory import PRIVATE, write_file
-from ecogrid.model.prices import Price
+from ecogrid.model.prices import Price, price_at
 
 _log = logging.getLogger(__name__)
 
@@ -24,6 +24,9 @@ class Upstream(Protocol):
 
     def prices(self) -> Sequence[Price]:
         """The latest known, per MWh. Some may have ended. Any thread may call it."""
+
+    def price(self, at: datetime) -> Price | None:
+        """The final price, where the upstream tells that from a forecast."""
 
     def follow(self, stop: threading.Event) -> None:
         """Keep up with the upstream, through its outages, until `stop` is set."""
@@ -41,7 +44,14 @@ class Subscribed:
         return not self._lost
 
     def prices(self) -> Sequence[Price]:
-        return self._subscriber.forecast(self._household)
+        forecast = self._subscriber.forecast(self._household)
+        if not forecast:
+            # This raises while the membership is behind, which is not the market's word on prices.
+            self._subscriber.resolve(self._household)
+        return forecast
+
+    def price(self, at: datetime) -> Price | None:
+        return self._subscriber.price(self._household, at)
 
     def follow(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -58,6 +68,10 @@ class Subscribed:
                     _log.info("Following %s.", stream.name if stream else "no stream")
                 case events.MembershipExpired():
                     _log.warning("The membership announcement has expired, so no price is known.")
+                case events.MembershipBehind(reason=reason):
+                    _log.warning("The membership is behind, so no price is known. %s", reason)
+                case events.MembershipRestored():
+                    _log.info("The membership is known again.")
                 case events.StateNotSaved(reason=reason):
                     _log.warning("%s", reason)
 
@@ -73,8 +87,7 @@ class Polled:
         if state_dir is not None:
             state_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
             # Named by its source, so that another household's prices are never taken up.
-            source = hashlib.sha256(client.source.encode()).hexdigest()[:16]
-            self._file = state_dir / f"prices-{source}.json"
+            self._file = state_dir / f"prices-{client.source_id}.json"
 
     @property
     def heard(self) -> bool:
@@ -83,6 +96,9 @@ class Polled:
     def prices(self) -> Sequence[Price]:
         known = self._known
         return known.prices if known else ()
+
+    def price(self, at: datetime) -> Price | None:
+        return price_at(self.prices(), at)
 
     def start(self) -> Self:
         """Ask once. A refusal is raised, as it is likely a mistake; an outage is waited out."""
