@@ -7,6 +7,7 @@ It prints each state of each sensor as a line of JSON, until its input is closed
 import asyncio
 import json
 import logging
+import socket
 import sys
 
 from loopback_only import keep_to_loopback
@@ -20,10 +21,20 @@ from homeassistant.setup import async_setup_component  # noqa: E402
 
 # It would find its own address by aiming a socket at a public one.
 network.async_get_source_ip = lambda target: "127.0.0.1"
+# Its MQTT client would bind to every address before it dials.
+_dial = socket.create_connection
+socket.create_connection = lambda to, timeout, source_address: _dial(to, timeout, ("127.0.0.1", 0))
 
 
 async def main(folder, port, broker):
     hass = core.HomeAssistant(folder)
+    try:
+        await run(hass, port, broker)
+    finally:
+        await hass.async_stop(force=True)
+
+
+async def run(hass, port, broker):
     hass.config.skip_pip = True
     hass.config.set_time_zone("Europe/Copenhagen")
     loader.async_setup(hass)
@@ -49,7 +60,6 @@ async def main(folder, port, broker):
     result = await hass.config_entries.flow.async_configure(form["flow_id"], broker)
     assert result["type"] == "create_entry", result
     await asyncio.to_thread(sys.stdin.read)
-    await hass.async_stop()
 
 
 if __name__ == "__main__":

@@ -1,16 +1,17 @@
-"""What a home runs: its own Mosquitto, and Home Assistant."""
+"""What a home runs: its own Mosquitto, Home Assistant and EMHASS."""
 
 import json
 import subprocess
 from contextlib import contextmanager
 
+import httpx
 from paho.mqtt.client import Client, MQTTv5
 from paho.mqtt.enums import CallbackAPIVersion
 
 from ecogrid.model.prices import price_at
 from ecogrid.transport.access import Access
 from support.brokers import Broker
-from support.environment import ROOT, free_port, require, require_program, wait_until
+from support.environment import ROOT, free_port, port_is_open, require, require_program, wait_until
 
 HOME = Access("home", "home-secret-1234")
 READER = Access("reader", "reader-secret-5678")
@@ -106,8 +107,35 @@ class HomeAssistant:
 
         def latest():
             assert self._process.poll() is None, self.log.read_text()
-            for line in self._states.read_text().split("\n")[-2:-1]:
-                seen = json.loads(line)
-                return seen["state"] == state and condition(seen["attributes"]) and seen
+            lines = self._states.read_text().split("\n")[:-1]
+            seen = lines and json.loads(lines[-1])
+            return seen and seen["state"] == state and condition(seen["attributes"]) and seen
 
         return wait_until(latest, f"Home Assistant to show {state}", timeout=120)
+
+
+@contextmanager
+def emhass(directory, config):
+    """A client of a real EMHASS, whose Home Assistant is a closed port."""
+    peer, port = ROOT / ".peers/emhass", free_port()
+    require("EMHASS", (peer / "installed").exists())
+    directory.mkdir()
+    secrets = {"server_ip": "127.0.0.1", "hass_url": f"http://127.0.0.1:{free_port()}/"}
+    (directory / "secrets").write_text(json.dumps(secrets | {"time_zone": "Europe/Copenhagen"}))
+    (directory / "config").write_text(json.dumps(config))
+    names = "config", "secrets", "options", "legacy_config"
+    env = {f"{name.upper()}_PATH": str(directory / name) for name in names}
+    env |= {"DATA_PATH": str(directory), "HOME": str(directory), "PORT": str(port)}
+    command, log = [peer / "bin/python", ROOT / "tests/support/emhass_server.py"], directory / "log"
+    with (
+        log.open("wb") as file,
+        subprocess.Popen(command, env=env, cwd=directory, stdout=file, stderr=file) as process,
+        httpx.Client(base_url=f"http://127.0.0.1:{port}", trust_env=False, timeout=240) as client,
+    ):
+        try:
+            wait_until(lambda: process.poll() is not None or port_is_open(port), "EMHASS", 240)
+            assert process.poll() is None, log.read_text()
+            yield client
+        finally:
+            process.kill()
+    assert "Beyond loopback" not in log.read_text()

@@ -96,7 +96,7 @@ class MembershipIndex:
 
     def households_on(self, stream: Stream, instant: int) -> _Numbers:
         """Those that follow one of `streams` at an instant, in any order."""
-        place = self.streams.index(stream)
+        place = [each.id for each in self.streams].index(stream.id)
 
         def following(rows: Members) -> _Numbers:
             rows = rows.take(np.flatnonzero(rows.stream == place))

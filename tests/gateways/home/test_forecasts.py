@@ -54,6 +54,7 @@ def test_both_documents_give_whole_quarters_per_kwh_and_never_fill_a_gap(http, c
         "load_cost_forecast": {"2027-01-12T11:00:00Z": 0.25, "2027-01-12T11:15:00Z": -0.01},
         "prediction_horizon": 2,
         "optimization_time_step": 15,
+        "method_ts_round": "first",
     }
     assert http.put(EVCC).status_code == 405
 

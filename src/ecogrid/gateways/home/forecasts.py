@@ -35,6 +35,8 @@ def _emhass(quarters: Sequence[Price], now: datetime) -> dict[str, Any] | None:
         "load_cost_forecast": {format_utc(q.start): per_kwh(q) for q in quarters[:horizon]},
         "prediction_horizon": horizon,
         "optimization_time_step": QUARTER.seconds // 60,
+        # By default it would begin at the nearest quarter, and so could run one past the last.
+        "method_ts_round": "first",
     }
 
 
