@@ -3,11 +3,14 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The last release. The tests hold this checkout to what it offered and stored.
 RELEASE := dfbc332
-PEERS := $(patsubst %,.peers/%/installed,release openleadr openadr3)
+PEERS := $(patsubst %,.peers/%/installed,release openleadr openadr3 home-assistant)
 PIP := -m pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python $(PIP) -c constraints.txt
 
-.PHONY: demo test test-quick lint bench constraints
+# The tests start hundreds of processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-quick test-emhass lint bench constraints
 
 demo: .venv/installed
 	$(BIN)/ecogrid demo $(ARGS)
@@ -17,6 +20,10 @@ test: .venv/installed-dev $(PEERS)
 
 test-quick: .venv/installed-dev
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup --quick $(ARGS)
+
+# EMHASS is about 900 MB, so `make test` leaves it out.
+test-emhass: .venv/installed-dev .peers/emhass/installed
+	$(BIN)/pytest tests/gateways/home/check_emhass.py $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -54,5 +61,7 @@ $(BIN)/python:
 # Other people's programs, whose pins clash with ours.
 .peers/%/installed: .ci/%.txt
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python $(PIP) -r $<
+	$(@D)/bin/python $(PIP) $(PEER_OPTIONS) -r $<
 	@touch $@
+
+.peers/home-assistant/installed .peers/emhass/installed: PEER_OPTIONS := --no-deps

@@ -8,7 +8,7 @@ from fastapi import FastAPI
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ecogrid.errors import InputError
-from ecogrid.gateways import api, energy_price, health, interop, page, pss2
+from ecogrid.gateways import api, energy_price, health, home, interop, page, pss2
 from ecogrid.gateways.http import problems
 from ecogrid.gateways.http.description import describe
 from ecogrid.gateways.http.guard import Guard
@@ -19,7 +19,7 @@ from ecogrid.market.service import Service
 from ecogrid.market.service.own_broker import local_address
 from ecogrid.market.settings import Settings
 
-GATEWAYS = (health, api, page, pss2, energy_price, interop)
+GATEWAYS = (health, api, page, pss2, energy_price, home, interop)
 
 
 def build_app(site: Site) -> ASGIApp:
