@@ -1,7 +1,9 @@
 """Each format is read as its source means it."""
 
 import json
+import tempfile
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import openpyxl
 import pyarrow as pa
@@ -369,3 +371,10 @@ def test_a_metering_point_may_be_grouped_but_not_have_been_a_float(save):
         )
     with pytest.raises(InputError, match="lost digits"):
         read(save("meter;start;end;kWh", f"{float(POINT):.1f};{times}"), meters=meters)
+
+
+def test_a_full_disk_is_named(save, monkeypatch):
+    path = save("household,start,end,kWh", "1,2027-01-13T00:00Z,2027-01-13T00:30Z,2")
+    monkeypatch.setattr(tempfile, "SpooledTemporaryFile", lambda _: Path("/dev/full").open("r+b"))  # noqa: SIM115
+    with pytest.raises(InputError, match=r"No space left on device\. Set TMPDIR"):
+        read(path)

@@ -3,11 +3,14 @@
 import tempfile
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ecogrid.errors import InputError
 
 ROW = np.dtype([("start", "u4"), ("end", "u4"), ("kwh", "f8"), ("flags", "u1")])
 """Times are seconds since 1970, and 0 where the file gives none. A missing value is NaN."""
@@ -51,7 +54,8 @@ class Spool:
         self._pieces: defaultdict[Channel, list[tuple[int, int]]] = defaultdict(list)
 
     def close(self) -> None:
-        self._file.close()
+        with suppress(OSError):  # What could not be written is no longer wanted.
+            self._file.close()
 
     @property
     def channels(self) -> list[Channel]:
@@ -71,8 +75,15 @@ class Spool:
         for channel, first, last in zip(channels, edges, edges[1:], strict=False):
             if channel is not None and first < last:
                 self._pieces[channel].append((self._size + first, last - first))
-        self._file.seek(self._size * ROW.itemsize)
-        self._file.write(rows.view(np.uint8).data)
+        try:
+            self._file.seek(self._size * ROW.itemsize)
+            self._file.write(rows.view(np.uint8).data)
+            self._file.flush()
+        except OSError as error:
+            raise InputError(
+                f"Its rows cannot be kept in a temporary file: {error.strerror}. Set TMPDIR to a "
+                f"directory with room for {ROW.itemsize} bytes a row."
+            ) from None
         self._size += len(rows)
 
     def rows(self, channel: Channel) -> Rows:
