@@ -3,11 +3,13 @@
 import asyncio
 import logging
 import re
+import ssl
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
+from functools import cache
 from urllib.parse import quote, quote_plus
 
 import httpx
@@ -33,6 +35,9 @@ class Reply:
     status: int
     body: bytes
     retry_after: float | None
+
+
+Get = Callable[[str, Mapping[str, str]], Reply]
 
 
 def without_token(text: str, token: str | None = None) -> str:
@@ -73,7 +78,7 @@ def get(url: str, query: Mapping[str, str], timeout: float, clock: Clock) -> Rep
 async def _get(url: str, query: Mapping[str, str], clock: Clock) -> Reply:
     headers = {"Accept-Encoding": "gzip", "User-Agent": "ecogrid"}
     async with (
-        httpx.AsyncClient(timeout=None, headers=headers) as client,
+        httpx.AsyncClient(timeout=None, headers=headers, verify=_tls()) as client,
         client.stream("GET", url, params=query) as response,
     ):
         body = bytearray()
@@ -83,6 +88,12 @@ async def _get(url: str, query: Mapping[str, str], clock: Clock) -> Reply:
         gzipped = response.headers.get("Content-Encoding", "").lower() == "gzip"
         content = _inflate(bytes(body)) if gzipped and body else bytes(body)
         return Reply(response.status_code, content, _retry_after(response.headers, clock))
+
+
+@cache
+def _tls() -> ssl.SSLContext:
+    """Loading the trusted roots takes far longer than a request."""
+    return httpx.create_ssl_context()
 
 
 def _inflate(body: bytes) -> bytes:
