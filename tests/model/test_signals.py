@@ -103,3 +103,19 @@ def test_a_rule_survives_json():
 def test_a_rule_that_makes_no_sense_is_refused(data, reason):
     with pytest.raises(InputError, match=reason):
         Rule.from_data(data, UTC, NOW)
+
+
+@pytest.mark.parametrize("text", ["oct-mar mon-fri 17-21=500", "Mon-Fri jan-mar,oct-dec 17-21=500"])
+def test_a_tariff_takes_months_in_either_place(text):
+    tariff = Tariff.parse(text)
+    assert (
+        tariff == Tariff(17, 21, 500, range(5), {10, 11, 12, 1, 2, 3}) == Tariff.parse(str(tariff))
+    )
+    days = [datetime(2027, *day, 17, tzinfo=COPENHAGEN) for day in ((3, 31), (4, 1), (10, 1))]
+    assert [*map(tariff.applies, days)] == [True, False, True]
+
+
+@pytest.mark.parametrize("text", ["jan feb 1-2=3", "mon tue 1-2=3", "okt 1-2=3", "jan-fri 1-2=3"])
+def test_months_that_cannot_be_read_are_refused(text):
+    with pytest.raises(InputError, match="oct-mar"):
+        Tariff.parse(text)

@@ -8,6 +8,7 @@ with FeedServer() as feeds:
 
 import gzip
 import json
+import math
 import threading
 from collections import defaultdict, deque
 from contextlib import suppress
@@ -16,9 +17,11 @@ from datetime import UTC, datetime, time, timedelta
 from decimal import Decimal
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from itertools import groupby
+from time import monotonic
 from urllib.parse import parse_qsl, urlsplit
 from zoneinfo import ZoneInfo
 
+from ecogrid.clock import SYSTEM_CLOCK
 from support import price_documents as documents
 
 DANISH = ZoneInfo("Europe/Copenhagen")
@@ -54,6 +57,15 @@ class FeedServer:
         self.page_size = None
         """A cap on Energinet's pages, whatever limit is asked for."""
         self.total_counts_page = False
+        self.clock = SYSTEM_CLOCK
+        """By which imbalance prices come out."""
+        self.charges = []
+        """The records of DatahubPricelist."""
+        self.limit = None
+        """So many calls in so many seconds. More are refused, and counted in `refused`."""
+        self.refused = 0
+        self._calls = []
+        self._imbalances = defaultdict(list)
         self._slots = defaultdict(dict)
         self._scripted = deque()
         self._lock = threading.Lock()
@@ -78,6 +90,17 @@ class FeedServer:
             for number, value in enumerate(euros):
                 eur, at = Decimal(str(value)), start + number * step
                 self._slots[area][at] = _Slot(at, step, eur, eur * DKK_PER_EUR if dkk else None)
+
+    def publish_imbalance(self, start, euros, spot, *, dkk=None, area="DK2", at=None):
+        """A row that is null from its quarter's end until `at`, by default 22 minutes later.
+
+        Again with a later `at`, it is a revision. With `euros` None, it stays null.
+        """
+        if dkk is None and euros is not None:
+            dkk = Decimal(str(euros)) * DKK_PER_EUR
+        at = at or start + QUARTER + timedelta(minutes=22)
+        with self._lock:
+            self._imbalances[area, start].append((at, euros, dkk, spot))
 
     def answer_next(self, status, body=b"", *, headers=None, times=1):
         body = body.encode() if isinstance(body, str) else body
@@ -109,13 +132,29 @@ class FeedServer:
         with self._lock:
             self.requests.append(peer.asked)
             script = self._scripted.popleft() if self._scripted else None
+            if self.limit and not script:
+                script = self._refusal(*self.limit)
         if script:
             script(peer)
         else:
             peer.reply(*self._answer(peer.asked))
 
+    def _refusal(self, calls, seconds):
+        now = monotonic()
+        self._calls = [call for call in self._calls if call > now - seconds]
+        if len(self._calls) < calls:
+            self._calls.append(now)
+            return None
+        self.refused += 1
+        wait = {"Retry-After": str(math.ceil(self._calls[0] + seconds - now))}
+        return lambda peer: peer.reply(429, b"", wait)
+
     def _answer(self, request):
         try:
+            if request.path == "/dataset/ImbalancePrice":
+                return self._imbalance(request.query)
+            if request.path == "/dataset/DatahubPricelist":
+                return self._charges(request.query)
             if request.path == "/api":
                 return self._entsoe(request.query)
             if request.path in _DATASETS:
@@ -128,12 +167,34 @@ class FeedServer:
         with self._lock:
             return [slot for at, slot in sorted(self._slots[area].items()) if start <= at < end]
 
+    def _imbalance(self, query):
+        (start, end), now, records = _bounds(query), self.clock.now(), []
+        areas = json.loads(query["filter"])["PriceArea"]
+        with self._lock:
+            for (area, at), versions in sorted(self._imbalances.items()):
+                if area in areas and start <= at < end and at + QUARTER <= now:
+                    out = [version[1:] for version in versions if version[0] <= now]
+                    prices = out[-1] if out else (None, None, versions[0][3])
+                    euros, kroner, spot = ("null" if p is None else p for p in prices)
+                    records.append(
+                        f'{{"TimeUTC":"{at:%Y-%m-%dT%H:%M:%S}","PriceArea":"{area}",'
+                        f'"ImbalancePriceEUR":{euros},"ImbalancePriceDKK":{kroner},'
+                        f'"SpotPriceEUR":{spot},"DominatingDirection":null}}'
+                    )
+        return self._page(records, query)
+
+    def _charges(self, query):
+        wanted = json.loads(query.get("filter", "{}")).items()
+        records = [
+            json.dumps(record)
+            for record in sorted(self.charges, key=lambda record: record["ValidFrom"])
+            if all(record[name] in values for name, values in wanted)
+            and record["ValidFrom"] >= query.get("start", "")
+        ]
+        return self._page(records, query)
+
     def _energinet(self, clock, price, query):
-        zone = UTC if query.get("timezone", "").upper() == "UTC" else DANISH
-        start, end = (
-            datetime.strptime(query[bound], "%Y-%m-%dT%H:%M").replace(tzinfo=zone)
-            for bound in ("start", "end")
-        )
+        start, end = _bounds(query)
         old = clock == "Hour"
         records = [
             f'{{"{clock}UTC":"{slot.start:%Y-%m-%dT%H:%M:%S}",'
@@ -143,6 +204,9 @@ class FeedServer:
             for slot in self._between(area, start, end)
             if (slot.start < QUARTERS_BEGAN) == old
         ]
+        return self._page(records, query)
+
+    def _page(self, records, query):
         if not query.get("sort", "").lower().endswith(" asc"):
             records.reverse()
         asked = int(query.get("limit", 100))
@@ -172,6 +236,14 @@ class FeedServer:
             return 200, documents.acknowledgement().encode()
         series = [documents.time_series(*_periods(day), area=query["in_Domain"]) for day in page]
         return 200, documents.publication(*series).encode()
+
+
+def _bounds(query):
+    zone = UTC if query.get("timezone", "").upper() == "UTC" else DANISH
+    return [
+        datetime.strptime(query[bound], "%Y-%m-%dT%H:%M").replace(tzinfo=zone)
+        for bound in ("start", "end")
+    ]
 
 
 def _midnight(instant):

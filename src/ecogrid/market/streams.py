@@ -15,14 +15,17 @@ from ecogrid.errors import InputError
 from ecogrid.market import log, stream_history
 from ecogrid.market.catalogue import Catalogue, MarketStream
 from ecogrid.market.context import Context
-from ecogrid.market.prices import plausibility
+from ecogrid.market.prices import charges, imbalances, plausibility
+from ecogrid.market.prices.breakdown import Breakdown, break_down
 from ecogrid.market.prices.layers import Number
+from ecogrid.market.prices.rule_files import File, RuleFiles
 from ecogrid.market.settings import check_broker_url, check_topic
 from ecogrid.market.store import tables
 from ecogrid.model.prices import parse_value
 from ecogrid.model.signals import Rule, Window
 from ecogrid.model.streams import PriceKind, Update, json_topic, membership_topic
 from ecogrid.model.times import EPOCH, ceil_time, floor_time, to_micros
+from ecogrid.sources.areas import area_name
 
 EDIT = "stream edit"
 FEEDS = ("energinet", "entsoe")
@@ -68,6 +71,13 @@ class Streams:
     def get(self, name: str) -> MarketStream:
         return self.catalogue().find(name)
 
+    def breakdown(self, name: str) -> Breakdown | None:
+        """The present price in its parts, if there is one."""
+        settings, now = self._context.settings, self._context.clock.now()
+        with self._context.store.read() as db:
+            catalogue = Catalogue(db, settings)
+            return break_down(db, settings.market, catalogue, catalogue.find(name), now)
+
     def member_counts(self) -> dict[int, int]:
         """How many households follow each stream now, by the stream's key."""
         now, spans = to_micros(self._context.clock.now()), tables.memberships.c
@@ -82,10 +92,20 @@ class Streams:
         reason: str | None = None,
         dry_run: bool = False,
         warn: Warn = _log.warning,
+        charges_file: File = None,
+        replay_file: File = None,
         **options: Unpack[StreamOptions],
     ) -> MarketStream:
-        """`warn` is told of prices that are implausible."""
+        """`warn` is told of prices that are implausible.
+
+        The rule's charges are taken from `charges_file`, and its imbalance prices from
+        `replay_file`. Without them, both are fetched.
+        """
+        files = self._read_files(None, options, charges_file, replay_file)
         with log.transaction(self._context, dry_run=dry_run) as db:
+            if files is not None:
+                files.store(db)
+                options["rule"] = files.rule
             catalogue = Catalogue(db, self._context.settings)
             name = _check_name(name, catalogue)
             key = max((stream.key for stream in catalogue), default=0) + 1
@@ -104,6 +124,8 @@ class Streams:
             details = {"key": key, "after": stream_history.settings_of(catalogue[key], catalogue)}
             log.record(db, self._context, "stream add", name, reason, details)
             warnings = self._review_prices(db, catalogue, key, row)
+            if files is not None:
+                files.begin_replay(db, log.last_change(db), self._context.clock.now())
         for warning in warnings:
             warn(warning)
         return catalogue[key]
@@ -117,6 +139,8 @@ class Streams:
         displace: bool = False,
         dry_run: bool = False,
         warn: Warn = _log.warning,
+        charges_file: File = None,
+        replay_file: File = None,
         **options: Unpack[StreamOptions],
     ) -> MarketStream:
         """Change what is given, and keep the rest. A renamed stream keeps its id and topics.
@@ -124,7 +148,11 @@ class Streams:
         `warn` is told of implausible prices, and of each experiment whose treatment this changes.
         If one is locked, that is a refusal unless `displace` is set.
         """
+        files = self._read_files(name, options, charges_file, replay_file)
         with log.transaction(self._context, dry_run=dry_run) as db:
+            if files is not None:
+                files.store(db)
+                options["rule"] = files.rule
             catalogue = Catalogue(db, self._context.settings)
             key = catalogue.find_active(name).key
             row = self._columns(options, key, catalogue)
@@ -133,6 +161,8 @@ class Streams:
             if not row:
                 raise InputError(f"Say what to change on the stream {name!r}.")
             stream, warnings = self._update(db, catalogue, key, row, reason, displace)
+            if files is not None:
+                files.begin_replay(db, log.last_change(db), self._context.clock.now())
         for warning in warnings:
             warn(warning)
         return stream
@@ -186,6 +216,20 @@ class Streams:
                 .values(retired=now, public=False, revision=revision)
             )
 
+    def _read_files(
+        self, name: str | None, options: StreamOptions, charges_file: File, replay_file: File
+    ) -> RuleFiles | None:
+        if charges_file is None and replay_file is None:
+            return None
+        catalogue, settings = self.catalogue(), self._context.settings.market
+        present = None if name is None else catalogue.find_active(name)
+        rule = options.get("rule", present.rule if present else None) or Rule()
+        area = options.get("feed_area", present.feed_area if present else None)
+        base = catalogue.find_active(named) if (named := options.get("base")) else present
+        area = area or (imbalances.area_of(settings, catalogue, base) if base else settings.area)
+        now = self._context.clock.now()
+        return RuleFiles(rule, charges_file, replay_file, area_name(area), now)
+
     def _update(
         self,
         db: Connection,
@@ -233,6 +277,8 @@ class Streams:
             return []
         settings, now = self._context.settings.market, self._context.clock.now()
         warnings = plausibility.review_stream(db, settings, catalogue, catalogue[key], now)
+        warnings += imbalances.cautions(db, settings, catalogue, catalogue[key])
+        warnings += charges.cautions(db, settings, catalogue, catalogue[key], now)
         if row.get("flat") is not None:
             warnings += plausibility.look_per_kwh(settings, [row["flat"]], None)
         return warnings
@@ -290,6 +336,10 @@ class Streams:
         catalogue = Catalogue(db, self._context.settings)
         stream = catalogue[key]
         _check_sources(stream)
+        charges.check(db, self._context.settings.market, stream)
+        for each in catalogue.active:  # A stream may have its area from a base.
+            if each.rule is not None and stream in catalogue.lineage(each):
+                imbalances.check(db, self._context.settings.market, catalogue, each)
         moderate, high = stream.moderate, stream.high
         if moderate is not None and high is not None and moderate > high:
             raise InputError("The moderate threshold may not be above the high one.")
@@ -347,7 +397,11 @@ def _check_sources(stream: MarketStream) -> None:
         raise InputError("A derived stream follows its base, so it can have no flat price or feed.")
     if stream.feed not in (None, *FEEDS):
         raise InputError(f"There is no feed {stream.feed!r}. Use {' or '.join(FEEDS)}.")
-    if stream.feed is None and (stream.feed_area or stream.feed_rate is not None):
-        raise InputError("An area or a rate belongs to a feed. Name one with --feed.")
+    stray_area = stream.feed_area and (stream.rule is None or stream.rule.imbalance is None)
+    if stream.feed is None and (stray_area or stream.feed_rate is not None):
+        raise InputError(
+            "An area or a rate belongs to a feed. Name one with --feed, or drop them with "
+            "--clear feed."
+        )
     if stream.feed_rate is not None and stream.feed_rate <= 0:
         raise InputError(f"The rate must be above zero, and {stream.feed_rate} is not.")

@@ -41,7 +41,9 @@ class DemoError(EcoGridError):
     """A step of the demo did not do what it should."""
 
 
-def run(scenario: Scenario, keep_running: bool) -> None:
+def run(
+    scenario: Scenario, keep_running: bool, last_step: Callable[[Market], None] | None = None
+) -> None:
     # So that the throwaway market is removed, however the demo is stopped.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with (
@@ -58,6 +60,8 @@ def run(scenario: Scenario, keep_running: bool) -> None:
             earlier = _latest_changes(market)
             _move_a_household(market, optimizer)
             _attack(market, optimizer, earlier)
+        if last_step is not None:
+            last_step(market)
         _heading("Every step passed.")
         if keep_running:
             _keep_running(market)
@@ -151,7 +155,7 @@ def _keep_running(market: Market) -> None:
 
 def _price(market: Market, optimizer: Subscriber, household: int) -> Price:
     """The optimizer's price, checked against the store."""
-    price = _eventually(lambda: optimizer.price(household), f"the price of {household}")
+    price = eventually(lambda: optimizer.price(household), f"the price of {household}")
     stream = market.resolve(household)
     stored = market.prices.schedule(stream.name, price.start, price.end) if stream else []
     if [each.value for each in stored] != [price.value]:
@@ -160,10 +164,10 @@ def _price(market: Market, optimizer: Subscriber, household: int) -> Price:
 
 
 def _forecast(optimizer: Subscriber, household: int) -> list[Price]:
-    return _eventually(lambda: optimizer.forecast(household), f"the forecast of {household}")
+    return eventually(lambda: optimizer.forecast(household), f"the forecast of {household}")
 
 
-def _eventually(look: Callable[[], T | None], what: str) -> T:
+def eventually(look: Callable[[], T | None], what: str) -> T:
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while not (found := look()):
         if time.monotonic() > deadline:
@@ -177,7 +181,7 @@ def _await(optimizer: Subscriber, kind: type[EventT], what: str) -> EventT:
         events = iter(lambda: optimizer.next_event(0.1), None)
         return next((event for event in events if isinstance(event, kind)), None)
 
-    return _eventually(next_of_kind, what)
+    return eventually(next_of_kind, what)
 
 
 def _latest_changes(market: Market) -> bytes:

@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ecogrid.cli.console import JsonOption, count, local_time, print_json, print_table, say, warn
+from ecogrid.cli.console import (
+    JsonOption,
+    count,
+    local_time,
+    note,
+    print_json,
+    print_table,
+    say,
+    warn,
+)
 from ecogrid.cli.operators import price_export
 from ecogrid.cli.operators import price_files as files
 from ecogrid.cli.options import (
@@ -126,22 +135,48 @@ def fetch(
     until: UntilOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Fetch day-ahead prices once, as `serve` does by itself: what is missing, up to tomorrow."""
+    """Fetch once, as `serve` does by itself: day-ahead prices, charges and imbalance prices.
+
+    By default it fetches what is missing, up to tomorrow. It waits where a rate limit asks it to.
+    """
     from ecogrid.cli.progress import progress_bar
+    from ecogrid.market.feeds.budget import Caller
 
     market = open_market(ctx)
     zone, span = market.settings.market.zone, read_times(market, since, until)
-    results, failures = [], []
+    feeds, caller = market.feeds, Caller(market.context, tell=note)
+    needs = feeds.grid.needs(stream)
+    sources = feeds.sources(stream) if needs.areas or needs.charges else feeds.wanted(stream)
+    results: list[object] = []
+    failures = []
     # A feed that fails must cost neither the others nor the report of what they stored.
-    for source, streams in market.feeds.wanted(stream).items():
+    for source, streams in sources.items():
         try:
             with progress_bar(f"Fetching {source.area} from {source.feed}"):
-                got = market.feeds.fetch_source(source, streams, *span)
+                got = feeds.fetch_source(source, streams, *span, caller=caller)
         except EcoGridError as error:
             failures.append(f"{', '.join(each.name for each in streams)}: {error}")
         else:
             stored = got.series, got.streams, got.changes, Layer.DAY_AHEAD
             results.append(_report(*stored, zone, Caution(yes=True), False, as_json))
+    for what, wanted, fetching in (
+        ("charges", needs.charges, feeds.grid.fetch_charges),
+        ("imbalance prices", needs.areas, feeds.grid.fetch_imbalances),
+    ):
+        try:
+            updates = fetching(wanted, caller) if wanted else []
+        except EcoGridError as error:
+            failures.append(f"{what}: {error}")
+            continue
+        results += updates
+        for each in updates:
+            if not each.rows:
+                warn(f"Energinet's {each.dataset} has no rows for {each.subject} now.")
+            elif not as_json:
+                news = "nothing new" if each.change is None else f"change {each.change}"
+                say(
+                    f"Read {count(each.rows, 'row')} of {each.dataset} for {each.subject} ({news})."
+                )
     if as_json:
         print_json(results)
     if failures:

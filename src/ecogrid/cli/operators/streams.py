@@ -10,6 +10,7 @@ from ecogrid.cli.operators import stream_options as opt
 from ecogrid.cli.options import PriceUnitOption, ReasonOption, open_market
 from ecogrid.cli.questions import Caution, DisplaceOption, YesOption
 from ecogrid.model.prices import format_value
+from ecogrid.model.signals import Rule
 
 if TYPE_CHECKING:
     from ecogrid.market.catalogue import Catalogue, MarketStream
@@ -37,6 +38,12 @@ def add(
     spikes: opt.Spikes = None,
     minimum: opt.Minimum = None,
     maximum: opt.Maximum = None,
+    imbalance: opt.Imbalance = None,
+    imbalance_age: opt.ImbalanceAge = None,
+    replay_file: opt.Replay = None,
+    charges: opt.Charges = None,
+    charges_file: opt.ChargesFile = None,
+    vat: opt.Vat = None,
     broker: opt.Broker = None,
     topic: opt.Topic = None,
     moderate: opt.Moderate = None,
@@ -87,6 +94,12 @@ def edit(
     spikes: opt.Spikes = None,
     minimum: opt.Minimum = None,
     maximum: opt.Maximum = None,
+    imbalance: opt.Imbalance = None,
+    imbalance_age: opt.ImbalanceAge = None,
+    replay_file: opt.Replay = None,
+    charges: opt.Charges = None,
+    charges_file: opt.ChargesFile = None,
+    vat: opt.Vat = None,
     broker: opt.Broker = None,
     topic: opt.Topic = None,
     moderate: opt.Moderate = None,
@@ -133,7 +146,7 @@ def list_streams(
 
 @app.command()
 def show(ctx: typer.Context, name: Name, as_json: JsonOption = False) -> None:
-    """Show all that is set on a stream. Prices are per MWh."""
+    """Show all that is set on a stream, and the parts of its present price. Prices are per MWh."""
     _show(open_market(ctx), name, as_json)
 
 
@@ -154,8 +167,9 @@ def _show(market: "Market", name: str, as_json: bool) -> None:
     catalogue = market.streams.catalogue()
     stream, zone = catalogue.find(name), market.settings.market.zone
     facts = _plain(stream, catalogue, market.streams.member_counts())
+    present = None if stream.retired else market.streams.breakdown(name)
     if as_json:
-        print_json(facts)
+        print_json(facts | {"present": present})
         return
     facts |= facts.pop("rule") or {}
     facts |= {
@@ -167,6 +181,16 @@ def _show(market: "Market", name: str, as_json: bool) -> None:
         if fact is not None:
             text = "; ".join(fact) if isinstance(fact, list) else fact
             say(f"{label.replace('_', ' '):<13} {text}")
+    if present is not None:
+        price, state = present.price, "final" if present.final else "not sent yet"
+        say(f"\nThe price from {local_time(price.start, zone)} ({state}):")
+        rows = [*((p.name, p.amount, p.note) for p in present.parts), ("total", price.value, None)]
+        print_table(
+            ("Part", f"{price.currency}/{price.unit}", ""),
+            ((part, format_value(amount.normalize()), note) for part, amount, note in rows),
+        )
+    elif not stream.retired:
+        say("\nIt has no price now.")
 
 
 def _plain(
@@ -199,7 +223,14 @@ def _source(stream: "MarketStream", catalogue: "Catalogue") -> str:
     if stream.retired:
         return "retired"
     if stream.base is not None:
-        return f"derived from {catalogue[stream.base].name}"
+        rule = stream.rule or Rule()
+        added = {
+            "a replayed imbalance" if rule.replay else "the imbalance": rule.imbalance is not None,
+            "charges": rule.charges,
+            "VAT": rule.vat,
+        }
+        extras = ", ".join(name for name in added if added[name])
+        return f"derived from {catalogue[stream.base].name}{extras and ', with '}{extras}"
     sources = [f"{stream.feed} feed"] if stream.feed else []
     sources += [] if stream.flat is None else [f"flat {format_value(stream.flat)}"]
     return ", else ".join(sources) or "imported or set"

@@ -1,6 +1,7 @@
 """Prices that are probably slips: a warning, or a refusal where the settings give limits."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 from statistics import median
@@ -12,6 +13,7 @@ from ecogrid.market.catalogue import Catalogue, MarketStream
 from ecogrid.market.prices.schedules import Schedules, daily_span
 from ecogrid.market.settings import MarketSettings
 from ecogrid.model.prices import Price, clip, format_value
+from ecogrid.model.signals import Rule
 from ecogrid.model.times import floor_time
 
 PLAUSIBLE_EUROS = 10_000
@@ -84,7 +86,7 @@ def review_derived(
         if stream.base == base.key:
             derived = clip(series, floor_time(now, settings.slot), now + _DERIVED_REACH)
             if stream.rule is not None:
-                derived = stream.rule.apply(derived, settings.zone)
+                derived = _without_charges(stream.rule).apply(derived, settings.zone)
                 yield from review(settings, stream.name, derived)
             yield from review_derived(settings, catalogue, stream, derived, now)
 
@@ -122,7 +124,7 @@ def foreseen(settings: MarketSettings, stream: MarketStream, now: datetime) -> I
             # A step adds to a base that is not known yet, so only an absurd one tells.
             absurd = abs(window.amount) > PLAUSIBLE_EUROS * _euro(settings)
             if window in rule.spikes or absurd:
-                yield from rule.apply([zero], settings.zone)
+                yield from _without_charges(rule).apply([zero], settings.zone)
 
 
 def look_per_kwh(
@@ -141,6 +143,11 @@ def look_per_kwh(
             "prices per kWh, give --unit kWh."
         ]
     return []
+
+
+def _without_charges(rule: Rule) -> Rule:
+    """They are small beside a slip, and may not be known yet for the time in question."""
+    return replace(rule, charges=())
 
 
 def _euro(settings: MarketSettings) -> Decimal:

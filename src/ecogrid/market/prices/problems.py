@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from sqlalchemy import Connection, Float, cast, select
 
 from ecogrid.market.catalogue import Catalogue
-from ecogrid.market.prices import plausibility
+from ecogrid.market.prices import charges, imbalances, plausibility
 from ecogrid.market.prices.auction import auction_day, results_due
 from ecogrid.market.prices.schedules import Schedules, daily_span, stored_price
 from ecogrid.market.settings import MarketSettings
@@ -43,7 +43,12 @@ def price_problems(
                 f"The prices of {stream.name!r} run out at {settings.when(missing[0][0])}. "
                 "Import or set more."
             )
-    return {"implausible": implausible, "horizon": running_out}
+    return {
+        "implausible": implausible,
+        "horizon": running_out,
+        "imbalance": imbalances.problems(db, settings, catalogue, now),
+        "charges": charges.problems(db, settings, catalogue, now),
+    }
 
 
 def _needed_until(settings: MarketSettings, now: datetime) -> datetime:

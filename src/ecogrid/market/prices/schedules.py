@@ -1,12 +1,19 @@
 """Works out each stream's prices from its layers, its base, and what has been sent as final."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
 
 from sqlalchemy import Connection, Row, Table, select
 
 from ecogrid.market.catalogue import Catalogue, MarketStream
+from ecogrid.market.prices.additions import (
+    Origin,
+    StoredAdditions,
+    record_origins,
+    recorded_origins,
+    within_limits,
+)
 from ecogrid.market.settings import MarketSettings
 from ecogrid.market.store import tables
 from ecogrid.model.prices import Layer, Price, clip, gaps, overlay, price_at
@@ -18,7 +25,7 @@ _HOUR = timedelta(hours=1)
 
 
 class Schedules:
-    """The prices of some streams during `[start, end)`, read from the store in two queries."""
+    """The prices of some streams during `[start, end)`, as the store has them now."""
 
     def __init__(
         self,
@@ -37,6 +44,8 @@ class Schedules:
         self._finals: defaultdict[int, list[Price]] = defaultdict(list)
         for row in overlapping(db, tables.final_prices, keys, start, end, longest=_HOUR):
             self._finals[row.stream].append(stored_price(row, settings.currency))
+        members = [catalogue[key] for key in keys]
+        self.additions = StoredAdditions(db, settings, catalogue, members, start, end)
         self._series: dict[int, list[Price]] = {}
 
     def finals(self, stream: MarketStream) -> list[Price]:
@@ -69,10 +78,31 @@ class Schedules:
         ]
         return sorted([*finals, *prices], key=lambda price: price.start)
 
+    def record_origins(self, db: Connection, stream: MarketStream, prices: Iterable[Price]) -> None:
+        """Keep which imbalance rows are behind those of `prices` that now become final."""
+        if stream.base is not None:
+            for price in prices:
+                if price.layer is Layer.REALTIME and price not in self.finals(stream):
+                    origins = [*self._origins(db, stream, price.start)]
+                    record_origins(db, stream.key, price.start, origins)
+
+    def _origins(self, db: Connection, stream: MarketStream, start: datetime) -> Iterator[Origin]:
+        for member in self._catalogue.lineage(stream):
+            if final := price_at(self.finals(member), start):
+                yield from recorded_origins(db, member.key, final.start)
+                return
+            if member.rule and any(spike.covers(start) for spike in member.rule.spikes):
+                return
+            if origin := self.additions.origin(member, start):
+                yield origin
+
     def _layered(self, stream: MarketStream) -> list[Price]:
         if stream.base is not None:
             base = self._series[stream.base]
-            return base if stream.rule is None else stream.rule.apply(base, self._settings.zone)
+            if stream.rule is None:
+                return base
+            rule = within_limits(stream.rule, self._settings)
+            return rule.apply(base, self._settings.zone, self.additions.of(stream))
         layers = [self._layers[stream.key, layer] for layer in Layer]
         if stream.flat is not None:
             currency, hours = self._settings.currency, slot_starts(self._start, self._end, _HOUR)

@@ -49,7 +49,7 @@ def check_status(service: str, reply: Reply) -> None:
 
 @contextmanager
 def explained(service: str, token: str | None = None) -> Iterator[None]:
-    """Whatever is wrong with a request or its reply becomes a `FeedError` that names the service."""
+    """What is wrong with a request or its reply becomes a `FeedError` that names the service."""
     try:
         yield
     except FeedError as error:

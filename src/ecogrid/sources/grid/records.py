@@ -15,7 +15,7 @@ from ecogrid.sources.text.tables import find_table
 
 Record = dict[str, str]
 
-_ABOUT_OPTIONS = re.compile(r",? or give --.*|(?<=\.) [^.]* --.*")
+_ABOUT_OPTIONS = re.compile(r",? or give --.*|(?<=\.) (?:Name|Choose) [^.]* --.*")
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,32 +6,15 @@ import pytest
 
 from ecogrid import Subscriber
 from ecogrid.clock import SYSTEM_CLOCK
-from ecogrid.market import feeds as schedule_module
-from ecogrid.market.feeds import FeedSchedule
+from ecogrid.market.feeds import FeedSchedule, fetching
 from ecogrid.market.prices.auction import auction_day
 from support.environment import wait_until
-from support.feed_server import QUARTER, FeedServer
-from support.markets import DAY, HOUR, MINUTE, NOON, Serve, create_market, run, trust_of
+from support.feed_server import QUARTER
+from support.markets import DAY, HOUR, MINUTE, NOON, Serve, run, trust_of
 from support.price_documents import utc
 
 TODAY, TOMORROW = auction_day(NOON, 0), auction_day(NOON, 1)
 DUE = NOON + HOUR
-
-
-@pytest.fixture
-def service(monkeypatch):
-    with FeedServer() as server:
-        monkeypatch.setenv("ECOGRID_ENTSOE_TOKEN", server.token)
-        yield server
-
-
-@pytest.fixture
-def open_market(tmp_path, service):
-    def create(clock, feeds=(), **tables):
-        urls = {"energinet_url": service.energinet_url, "entsoe_url": service.entsoe_url}
-        return create_market(tmp_path / "market", clock, feeds=urls | dict(feeds), **tables)
-
-    return create
 
 
 @pytest.fixture
@@ -188,7 +171,7 @@ def test_a_fault_of_our_own_is_an_alarm_and_backs_off_like_any_other(
 ):
     market.streams.add("spot", feed="entsoe")
     calls = []
-    monkeypatch.setattr(schedule_module, "fetch_prices", lambda *a, **k: calls.append(a) or 1 / 0)
+    monkeypatch.setattr(fetching, "fetch_prices", lambda *a, **k: calls.append(a) or 1 / 0)
     run_until(NOON + 30 * MINUTE)
     assert 3 <= len(calls) <= 6
     assert "ZeroDivisionError" in run_until.alarms["entsoe/DK2"]
