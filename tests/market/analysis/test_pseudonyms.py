@@ -52,7 +52,7 @@ def test_only_the_names_change_and_the_order_does_not_give_them_away(
     assert pq.read_table(path).to_pylist() == sorted(expected, key=lambda r: [r[k] for k in order])
 
 
-@pytest.mark.parametrize("table", ["slots", "memberships", "allocation", "prices"])
+@pytest.mark.parametrize("table", ["slots", "memberships", "allocation", "prices", "imbalances"])
 def test_a_missing_or_empty_key_writes_nothing(trial, tmp_path, table):
     key, out = tmp_path / "key", tmp_path / "out.csv"
     command = "--dir", trial.directory.root, "export", table, "--experiment", "trial", "--out", out

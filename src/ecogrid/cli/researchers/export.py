@@ -171,6 +171,36 @@ def prices(
 
 
 @export.command()
+def imbalances(
+    ctx: typer.Context,
+    out: OutOption = None,
+    experiment: ExperimentOption = None,
+    streams: Annotated[
+        list[str] | None,
+        typer.Option("--stream", metavar="NAME", help="Only this stream. Repeatable."),
+    ] = None,
+    since: FromOption = None,
+    until: UntilOption = None,
+    format: FormatOption = None,
+    pseudonymize: PseudonymizeOption = None,
+    as_json: ExportJsonOption = False,
+) -> None:
+    """A row for each final price of a real-time stream: the imbalance price that it came from."""
+    market = open_market(ctx)
+    start, end = read_times(market, since, until)
+    rows = market.export.imbalances(
+        out,
+        start=start,
+        end=end,
+        experiment=experiment,
+        streams=streams or None,
+        format=format,
+        pseudonymize=pseudonyms(pseudonymize),
+    )
+    report_export(rows, out, as_json)
+
+
+@export.command()
 def allocation(
     ctx: typer.Context,
     experiment: Annotated[str, typer.Option(metavar="NAME", help="The experiment.")],

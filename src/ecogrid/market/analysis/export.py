@@ -10,7 +10,7 @@ import numpy as np
 from sqlalchemy import Connection, Select, func, select
 
 from ecogrid.errors import InputError
-from ecogrid.market.analysis import exposures, steps
+from ecogrid.market.analysis import exposures, origins, steps
 from ecogrid.market.analysis.exposures import FINALS, Exposures, delivery, finals_during
 from ecogrid.market.analysis.pseudonyms import Key, Pseudonyms, read_key
 from ecogrid.market.analysis.slot_grid import slots_during
@@ -116,12 +116,7 @@ class Export:
         read_key(pseudonymize)  # The table names no household.
         with self._context.store.read() as db:
             scope = self._scope(db, start, end, experiment, None)
-            if streams is None and (chosen := scope.experiment):
-                streams = filter(None, [chosen.washout_stream, *(a.stream for a in chosen.arms)])
-            wanted = (
-                scope.catalogue if streams is None else map(scope.catalogue.find, listed(streams))
-            )
-            names = {stream.key: stream.name for stream in wanted}
+            names = _stream_names(scope, streams)
             query = finals_during(names, scope.start or 0, scope.end)
             refused = refused_prices(db)
             found = _streamed(db, query.order_by(FINALS.stream, FINALS.start))
@@ -135,6 +130,25 @@ class Export:
                 for stream, since, until, value, layer, sequence, issued, delivered in found
             )
             return write_table(out, _PRICES, _in_batches(rows), format)
+
+    def imbalances(
+        self,
+        out: File,
+        *,
+        start: datetime | None = None,
+        end: datetime | None = None,
+        experiment: str | None = None,
+        streams: str | Iterable[str] | None = None,
+        format: str | None = None,
+        pseudonymize: Key = None,
+    ) -> int:
+        """Every final price that follows the imbalance, with the row that it came from."""
+        read_key(pseudonymize)  # The table names no household.
+        with self._context.store.read() as db:
+            scope = self._scope(db, start, end, experiment, None)
+            names, currency = _stream_names(scope, streams), self._context.settings.market.currency
+            rows = origins.rows(db, scope.catalogue, names, currency, scope.start or 0, scope.end)
+            return write_table(out, origins.COLUMNS, _in_batches(rows), format)
 
     def slots(
         self,
@@ -260,6 +274,13 @@ class Export:
             numbers = members if numbers is None else numbers
         first = None if since is None else max(to_micros(since), 0)
         return _Scope(catalogue, first, to_micros(until) if until else FOREVER, experiment, numbers)
+
+
+def _stream_names(scope: _Scope, streams: str | Iterable[str] | None) -> dict[int, str]:
+    if streams is None and (chosen := scope.experiment):
+        streams = filter(None, [chosen.washout_stream, *(arm.stream for arm in chosen.arms)])
+    wanted = scope.catalogue if streams is None else map(scope.catalogue.find, listed(streams))
+    return {stream.key: stream.name for stream in wanted}
 
 
 def _streamed(db: Connection, query: Select[*tuple[Any, ...]]) -> Iterable[Sequence[Any]]:
