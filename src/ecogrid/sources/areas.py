@@ -1,9 +1,11 @@
 """Bidding zones: their names at each source, and their Energy Identification Codes."""
 
 import re
-from collections.abc import Iterable
+import unicodedata
+from collections.abc import Iterable, Iterator
 
 from ecogrid.errors import InputError
+from ecogrid.sources.place_names import COUNTRIES, SPLIT_COUNTRIES, ZONES
 
 EIC_CODES = {
     "AL": "10YAL-KESH-----5",
@@ -89,29 +91,117 @@ _OTHER_NAMES = {
     "IT-CALA": "IT-Calabria",
     "IT-SARD": "IT-Sardinia",
     "IT-SICI": "IT-Sicily",
+    "IT-NORD-AT": "IT-North-AT",
+    "IT-NORD-CH": "IT-North-CH",
+    "IT-NORD-FR": "IT-North-FR",
+    "IT-NORD-SI": "IT-North-SI",
+    "IT-BRNN": "IT-Brindisi",
+    "IT-FOGN": "IT-Foggia",
+    "IT-PRGP": "IT-Priolo",
+    "IT-ROSN": "IT-Rossano",
+    "IT-SACO-AC": "IT-SACOAC",
+    "IT-SACO-DC": "IT-SACODC",
     "SYS": "SYSTEM",
     "SYSTEM": "SYSTEM",
 }
+TWO_AUCTIONS = ("AT", "DE-LU", "DE-AT-LU")
+"""The zones whose sequence 2 is a local auction, held before the coupled one."""
+
+_TOKEN = re.compile(r"[A-ZÆØÅÄÖÜ0-9]+(?![a-zæøåäöüß])|[^\W_][a-zæøåäöüß0-9]*")
+_MOST_TOKENS = 6
+_NEIGHBOURS = re.compile(r"(?i)anrainer|neighbou?r|nachbar|nabo")
+_ALSO_WORDS = {"EST", "MKD", "FRA", "GEO", "TEL", "HR", "MT", "PT", *SPLIT_COUNTRIES}
+"""Within a longer name these are a time zone, a currency, `from`, an hour and so on."""
+_SMALL_WORDS = {"al", "at", "be", "me"}
+_SPELLED_OUT = str.maketrans({"Ä": "AE", "Ö": "OE", "Ü": "UE", "Ø": "OE", "Æ": "AE"})
 
 
 def _key(name: str) -> str:
-    return re.sub(r"^BZN\b|[\W_]", "", name.strip().upper())
+    return re.sub(r"^(BZN|CTY|MBA)\b|\b(BZN?|CTY)$|[\W_]", "", name.strip().upper())
 
 
-_KNOWN = (
-    {_key(name): name for name in EIC_CODES}
-    | {_key(code): name for name, code in EIC_CODES.items()}
-    | {_key(other): name for other, name in _OTHER_NAMES.items()}
-)
+def _spellings(name: str) -> set[str]:
+    """With its accents as they are, spelled out, left off, or lost with their letters."""
+    key = _key(name)
+    bare = unicodedata.normalize("NFD", key.replace("Ø", "O"))
+    lossy = (text.encode("ascii", "ignore").decode() for text in (bare, key))
+    return {key, key.translate(_SPELLED_OUT), *lossy}
 
 
-def known_area(name: str) -> str | None:
-    """The usual name of a zone, from any spelling: `dk-2`, `BZN|DK2` or its code."""
+def _names() -> Iterator[tuple[str, str]]:
+    yield from ((name, name) for name in (*EIC_CODES, *COUNTRIES))
+    yield from ((code, name) for name, code in EIC_CODES.items())
+    yield from _OTHER_NAMES.items()
+    for area, names in (COUNTRIES | ZONES).items():
+        yield from ((name, area) for name in names.split("|"))
+    for zone in EIC_CODES:
+        if zone[2:].isdigit():
+            yield from ((name + zone[2:], zone) for name in COUNTRIES[zone[:2]].split("|"))
+
+
+_KNOWN = {key: area for name, area in _names() for key in _spellings(name)}
+
+
+def known_place(name: str) -> str | None:
+    """The usual name of a zone or of a country that has several, from any spelling."""
     return _KNOWN.get(_key(name))
 
 
+def known_area(name: str) -> str | None:
+    """The usual name of a zone, from any spelling: `dk-2`, `BZN|DK2`, `Dänemark 2` or its code."""
+    place = known_place(name)
+    return None if place in SPLIT_COUNTRIES else place
+
+
 def area_name(name: str) -> str:
-    return known_area(name) or name.strip().upper().removeprefix("BZN|")
+    return known_place(name) or name.strip().upper().removeprefix("BZN|")
+
+
+def is_unmistakable(name: str) -> bool:
+    """Whether a text can only be a place. `NO`, `FIN` and `System` may be other things."""
+    key = _key(name)
+    return key in _KNOWN and key != "SYSTEM" and (len(key) > 3 or not key.isalpha())
+
+
+def places_in(text: str, *, codes: bool = True) -> list[str]:
+    """The places that a header or title names. Without `codes`, `FI` and `FIN` do not count."""
+    tokens = list(_TOKEN.finditer(text[:1000]))
+    found, first = [], 0
+    while first < len(tokens):
+        for last in reversed(range(first, min(first + _MOST_TOKENS, len(tokens)))):
+            name = text[tokens[first].start() : tokens[last].end()]
+            if (place := known_place(name)) and _is_meant(name, text, codes):
+                found.append(place)
+                first = last
+                break
+        first += 1
+    return narrowest(found)
+
+
+def _is_meant(name: str, text: str, codes: bool) -> bool:
+    if is_unmistakable(name):
+        return name.isupper() or " " not in name or len(_key(name)) > 4  # Not "price no 1".
+    if not codes or name.upper() in _ALSO_WORDS or not name.isalpha():
+        return False
+    return name.isupper() or (len(name) == 2 and "_" in text and name not in _SMALL_WORDS)
+
+
+def narrowest(places: Iterable[str]) -> list[str]:
+    """Without repeats, and without the countries of zones that are among them."""
+    unique = list(dict.fromkeys(places))
+    return [place for place in unique if not any(lies_in(other, place) for other in unique)]
+
+
+def lies_in(zone: str, country: str) -> bool:
+    return country in SPLIT_COUNTRIES and zone in EIC_CODES and zone.startswith(country)
+
+
+def area_of_column(name: str) -> str | None:
+    """Whose prices a column holds. The neighbours' average or a spread is no zone's price."""
+    places = [whole] if (whole := known_place(name)) else places_in(name)
+    if _NEIGHBOURS.search(name):
+        return " ".join([*places, "NEIGHBOURS"])
+    return "+".join(places) or None
 
 
 def eic_code(area: str) -> str:

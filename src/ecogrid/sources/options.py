@@ -9,6 +9,7 @@ from ecogrid.errors import InputError
 from ecogrid.model.prices import parse_currency, parse_unit, parse_value
 from ecogrid.model.times import find_zone
 from ecogrid.sources.areas import matching
+from ecogrid.sources.prices.money import Money, read_money
 
 _LISTED = 40
 
@@ -22,6 +23,7 @@ class PriceOptions:
     """The currency wanted; also that of a file which names none, unless there is a `rate`."""
     timezone: str | None = None
     unit: str | None = None
+    """`MWh` or `kWh`, or with its money, such as `p/kWh`."""
     time_column: str | None = None
     end_column: str | None = None
     price_column: str | None = None
@@ -34,15 +36,18 @@ class PriceOptions:
     decimal: str | None = None
     default_area: str | None = None
     default_timezone: str | None = None
+    currency_is_default: bool = False
+    """Whether `currency` is the market's, and nobody has said that it is the file's."""
 
     def __post_init__(self) -> None:
         for name, parse in (
             ("currency", parse_currency),
             ("file_currency", parse_currency),
-            ("unit", parse_unit),
         ):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, parse(value))
+        if self.unit is not None and not self.money.unit:
+            object.__setattr__(self, "unit", parse_unit(self.unit))
         if self.timezone is not None:
             find_zone(self.timezone)
         if self.rate is not None and not (self.rate.is_finite() and parse_value(self.rate) > 0):
@@ -51,6 +56,11 @@ class PriceOptions:
             raise InputError("The resolution is out of range. Give one such as 15m or 1h.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"{self.decimal!r} is not a decimal mark. Use a point or a comma.")
+
+    @property
+    def money(self) -> Money:
+        """What `unit` says."""
+        return read_money(self.unit or "")
 
     def zone(self) -> tzinfo:
         """The zone of times that name none."""
@@ -76,6 +86,8 @@ class PriceOptions:
 
     def choose_currency(self, stated: Collection[str]) -> str:
         """The one of the file's currencies to read, before any conversion."""
+        if not stated and (told := self.money.currency):
+            stated = [told]
         if self.rate is not None and self.currency is None:
             raise InputError("A rate needs the currency to convert to. Give it with --currency.")
         if not stated:
@@ -98,9 +110,19 @@ class PriceOptions:
         return chosen
 
     def choose_unit(self, stated: str | None) -> str:
-        if stated and self.unit and stated != self.unit:
-            raise InputError(f"The prices are per {stated}, not {self.unit}. Leave out --unit.")
-        return stated or self.unit or "MWh"
+        told = self.money.unit or self.unit
+        if stated and told and stated != told:
+            raise InputError(f"The prices are per {stated}, not {told}. Leave out --unit.")
+        return stated or told or "MWh"
+
+    def assumptions(self, stated: Collection[str]) -> list[str]:
+        """A warning, if neither the file nor the operator names the currency."""
+        if stated or self.file_currency or self.money.currency or not self.currency_is_default:
+            return []
+        return [
+            f"The file names no currency, so the market's, {self.currency}, is assumed. "
+            "If that is wrong, give --currency and --rate."
+        ]
 
     def _unstated_currency(self) -> str:
         if self.file_currency:

@@ -4,7 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Context, Decimal
-from operator import itemgetter
+from functools import partial
+from itertools import repeat
+from operator import eq, itemgetter, le, lt
 from typing import NamedTuple
 
 from ecogrid.errors import InputError
@@ -13,6 +15,7 @@ from ecogrid.model.times import format_utc
 from ecogrid.sources import limits
 from ecogrid.sources.areas import area_name
 from ecogrid.sources.options import PriceOptions
+from ecogrid.sources.text.bulk import Memo
 
 Interval = tuple[datetime, datetime]
 
@@ -21,6 +24,7 @@ EXACT = Context(prec=100)
 SECOND_AUCTION_ONLY = (
     "The coupled auction (sequence 1) is not published yet; there is only a local one (sequence 2)."
 )
+SECOND_AUCTION_USED = "Where there is no sequence 1, the prices are those of a later sequence."
 _SPANS_LISTED = 10
 
 
@@ -68,8 +72,8 @@ class Quote(NamedTuple):
     start: datetime
     end: datetime
     value: Decimal | None
-    place: str = ""
-    """Where it stands, such as `line 7`."""
+    place: str | int = ""
+    """Where it stands, such as `entry 7`. A number is a line's."""
 
 
 def no_prices(format: str, reason: str, options: PriceOptions) -> PriceSeries:
@@ -85,16 +89,24 @@ def build_series(
     unit: str | None,
     area: str | None = None,
     warnings: Iterable[str] = (),
+    in_coins: bool = False,
 ) -> PriceSeries:
-    """The series that `quotes` make. `currency` is what `options.choose_currency` chose."""
+    """The series that `quotes` make. `currency` is what `options.choose_currency` chose.
+
+    `in_coins` is whether the source counted in hundredths, which `quotes` no longer do.
+    """
+    if options.money.hundredths and not in_coins:
+        raise InputError(f"The prices are in whole {currency}. Leave out --unit.")
     limits.check_count(len(quotes), limits.MAX_PRICES, "prices")
     target, per = options.currency or currency, options.choose_unit(unit)
     rate = options.rate if target != currency else None
-    prices = tuple(
-        Price(quote.start, quote.end, _per_mwh(value, per, rate), target)
-        for quote in collapse(quotes)
-        if (value := quote.value) is not None
-    )
+    kept = collapse(quotes)
+    starts, ends, values = (list(map(itemgetter(field), kept)) for field in range(3))
+    if rate is not None or per != "MWh":
+        values = list(
+            map(Memo[str, Decimal](partial(_per_mwh, per, rate)).__getitem__, map(str, values))
+        )
+    prices = tuple(map(Price, starts, ends, values, repeat(target)))
     notes = list(warnings)
     if rate is not None and prices:
         notes.append(f"Converted from {currency} at {format_value(rate)} {target} for one.")
@@ -103,7 +115,8 @@ def build_series(
     ours = options.area or options.default_area
     if area and ours and area_name(area) != area_name(ours):
         notes.append(f"The prices are for {area}, but the market's area is {ours}.")
-    if unpriced := _unpriced(quotes, prices):
+    unbroken = len(kept) == len(quotes) and all(map(eq, ends, starts[1:]))
+    if not unbroken and (unpriced := _unpriced(quotes, prices)):
         notes.append(f"There is no {currency} price for {list_intervals(unpriced)}.")
     no_data = None if prices else f"No slot has a price in {currency}."
     return PriceSeries(prices, target, area, format, tuple(notes), no_data)
@@ -111,8 +124,12 @@ def build_series(
 
 def collapse(quotes: Iterable[Quote]) -> list[Quote]:
     """The priced quotes in order of time, with repeats dropped. Conflicting ones are refused."""
+    priced = sorted([quote for quote in quotes if quote.value is not None], key=itemgetter(0))
+    starts, ends = (list(map(itemgetter(field), priced)) for field in range(2))
+    if all(map(lt, starts, ends)) and all(map(le, ends, starts[1:])):
+        return priced
     kept: list[Quote] = []
-    for quote in sorted((q for q in quotes if q.value is not None), key=itemgetter(0, 1)):
+    for quote in sorted(priced, key=itemgetter(0, 1)):
         if quote.end <= quote.start:
             raise InputError(
                 f"The price{_at(quote)} from {format_utc(quote.start)} does not end after it "
@@ -152,13 +169,14 @@ def _unpriced(quotes: Sequence[Quote], prices: Sequence[Price]) -> list[Interval
     return gaps(prices, min(q.start for q in quotes), max(q.end for q in quotes))
 
 
-def _per_mwh(value: Decimal, unit: str, rate: Decimal | None) -> Decimal:
-    if rate is None and unit == "MWh":
-        return value
+def _per_mwh(unit: str, rate: Decimal | None, digits: str) -> Decimal:
+    value = Decimal(digits)
     if rate is not None:
         value = EXACT.multiply(value, rate)
     return parse_value(convert_unit(value, unit, "MWh"))
 
 
 def _at(quote: Quote) -> str:
+    if isinstance(quote.place, int):
+        return f" (line {quote.place})"
     return f" ({quote.place})" if quote.place else ""

@@ -75,10 +75,20 @@ def test_sequence_one_wins_in_either_order(read, order):
     assert slots(read(publication(*both[::order]))) == ["00:00-01:00 1", "01:00-02:00 1"]
 
 
-def test_sequence_two_alone_means_not_published_yet(read):
-    tomorrow = time_series(hours([9, 9], day="2024-06-02"), sequence=2)
+def test_sequence_two_alone_is_the_price_where_no_local_auction_is_held(read):
+    today = [time_series(hours([n, n]), sequence=n) for n in (1, 2)]
+    tomorrow = time_series(hours([8, 9], day="2024-06-02"), sequence=2)
+    assert [price.value for price in read(publication(tomorrow)).prices] == [8, 9]
+    series = read(publication(*today, tomorrow))
+    assert [price.value for price in series.prices] == [1, 1, 8, 9]
+    assert "later sequence" in series.warnings[0]
+
+
+@pytest.mark.parametrize("area", [DE_LU, "10YAT-APG------L"])
+def test_sequence_two_alone_means_not_published_yet_in_germany_and_austria(read, area):
+    tomorrow = time_series(hours([9, 9], day="2024-06-02"), sequence=2, area=area)
     assert "not published yet" in read(publication(tomorrow)).no_data
-    series = read(publication(time_series(hours([1, 2]), sequence=1), tomorrow))
+    series = read(publication(time_series(hours([1, 2]), sequence=1, area=area), tomorrow))
     assert len(series.prices) == 2
     assert "not published yet for 2024-06-02" in series.warnings[0]
 

@@ -1,6 +1,7 @@
 """`prices read`, and the options and report that it shares with `prices import`."""
 
 import sys
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal, InvalidOperation
 from pathlib import Path
@@ -11,7 +12,8 @@ import typer
 from ecogrid.cli.console import JsonOption, count, local_time, note, print_json, warn
 from ecogrid.errors import InputError
 from ecogrid.model.prices import Price, format_value
-from ecogrid.model.times import format_utc, parse_duration
+from ecogrid.model.times import EPOCH, format_utc, parse_duration
+from ecogrid.sources.text.bulk import Memo, collector_paused
 
 if TYPE_CHECKING:
     from ecogrid.sources.series import PriceSeries
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 _COLUMNS = ("start_utc", "end_utc", "price", "currency", "unit")
 _TABLES = "Plain tables"
 _GAPS_LISTED = 5
+_ROWS_AT_ONCE = 4096
 
 
 def _rate(text: str) -> Decimal:
@@ -64,7 +67,11 @@ FileCurrencyOption = Annotated[
 ]
 UnitOption = Annotated[
     str | None,
-    typer.Option("--unit", help="MWh or kWh, where the file names none.", rich_help_panel=_TABLES),
+    typer.Option(
+        "--unit",
+        help="MWh, kWh, or with a coin, as p/kWh, where the file names none.",
+        rich_help_panel=_TABLES,
+    ),
 ]
 TimeColumnOption = Annotated[
     str | None,
@@ -106,6 +113,7 @@ DecimalOption = Annotated[
 ]
 
 
+@collector_paused()
 def read(
     file: PriceFileArgument,
     area: AreaOption = None,
@@ -148,7 +156,7 @@ def read(
         _print_as_json(series)
     else:
         sys.stdout.write(",".join(_COLUMNS) + "\n")
-        sys.stdout.writelines(",".join(_cells(price)) + "\n" for price in series.prices)
+        sys.stdout.writelines(_lines(series.prices))
         sys.stdout.flush()
     for warning in series.warnings:
         warn(warning)
@@ -191,6 +199,27 @@ def _some(items: list[str]) -> str:
 def _cells(price: Price) -> tuple[str, ...]:
     start, end = format_utc(price.start), format_utc(price.end)
     return start, end, format_value(price.value), price.currency, price.unit
+
+
+def _lines(prices: Sequence[Price]) -> Iterator[str]:
+    """As `_cells` joined, but each day and time of day is spelled out only once."""
+    days = Memo[int, str](lambda day: f"{(EPOCH + timedelta(day)).date()}T")
+    clocks = Memo[int, str](lambda second: format_utc(EPOCH + timedelta(0, second))[11:])
+
+    def spelled(instant: datetime) -> str:
+        since = instant - EPOCH
+        return (
+            format_utc(instant) if since.microseconds else days[since.days] + clocks[since.seconds]
+        )
+
+    last, end = None, ""
+    for first in range(0, len(prices), _ROWS_AT_ONCE):
+        lines = []
+        for price in prices[first : first + _ROWS_AT_ONCE]:
+            start = end if price.start == last else spelled(price.start)
+            last, end = price.end, spelled(price.end)
+            lines.append(f"{start},{end},{price.value:f},{price.currency},{price.unit}\n")
+        yield "".join(lines)
 
 
 def _print_as_json(series: "PriceSeries") -> None:

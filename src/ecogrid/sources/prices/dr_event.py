@@ -50,8 +50,15 @@ def read_schedule(root: Element, options: PriceOptions) -> PriceSeries:
     if not quotes:
         return no_prices(FORMAT, "The schedule has no values.", options)
     currency = options.choose_currency([])
-    unit = options.unit or "kWh"
-    return build_series(quotes, options, format=FORMAT, currency=currency, unit=unit)
+    unit = options.money.unit or options.unit or "kWh"
+    return build_series(
+        quotes,
+        options,
+        format=FORMAT,
+        warnings=options.assumptions(()),
+        currency=currency,
+        unit=unit,
+    )
 
 
 def write_dr_event(prices: Sequence[Price], now: datetime) -> bytes:

@@ -45,5 +45,12 @@ def read_price_object(document: dict[str, Any], options: PriceOptions) -> PriceS
         reason = "No price is both closed by a later entry and before 'validTill'."
         return no_prices(FORMAT, reason, options)
     stated = json_text(document.get("currency"))
-    currency = options.choose_currency([parse_currency(stated)] if stated else [])
-    return build_series(quotes, options, format=FORMAT, currency=currency, unit="kWh")
+    named = [parse_currency(stated)] if stated else []
+    return build_series(
+        quotes,
+        options,
+        format=FORMAT,
+        currency=options.choose_currency(named),
+        unit="kWh",
+        warnings=options.assumptions(named),
+    )

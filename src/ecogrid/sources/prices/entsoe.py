@@ -5,16 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
+from itertools import groupby
 
 from ecogrid.errors import InputError
 from ecogrid.model.prices import parse_currency, parse_unit
 from ecogrid.sources import limits
-from ecogrid.sources.areas import area_name
+from ecogrid.sources.areas import TWO_AUCTIONS, area_name
 from ecogrid.sources.options import PriceOptions
 from ecogrid.sources.prices.slots import HOUR, QUARTERS_BEGAN
 from ecogrid.sources.progress import Progress
 from ecogrid.sources.series import (
     SECOND_AUCTION_ONLY,
+    SECOND_AUCTION_USED,
     PriceSeries,
     Quote,
     build_series,
@@ -34,7 +36,6 @@ ACKNOWLEDGEMENT = "Acknowledgement_MarketDocument"
 
 _DAY_AHEAD = ("", "A01")
 _SEQUENCE = "classificationSequence_AttributeInstanceComponent.position"
-_TWO_AUCTIONS = ("AT", "DE-LU", "DE-AT-LU")
 _RESOLUTION = re.compile(r"P(?:([0-9]{1,3})D)?(?:T(?:([0-9]{1,4})H)?(?:([0-9]{1,5})M)?)?")
 
 
@@ -65,7 +66,8 @@ def read_entsoe(
     found = [s for s in found if child_text(s, "contract_MarketAgreement.type") in _DAY_AHEAD]
     if not found:
         return no_prices(FORMAT, "The document has intraday prices, but none day-ahead.", options)
-    coupled = [series for series in found if child_text(series, _SEQUENCE).lstrip("0") in ("", "1")]
+    first = [series for series in found if _sequence(series) == 1]
+    coupled = first if area in TWO_AUCTIONS else _first_sequences(found)
     if not coupled:
         return no_prices(FORMAT, SECOND_AUCTION_ONLY, options)
     currency = options.choose_currency({_currency(series) for series in coupled})
@@ -74,9 +76,11 @@ def read_entsoe(
     if len(units) > 1:
         raise InputError("The document's series have different units. Download it again.")
     periods = [period for series in chosen for period in _periods(series)]
-    if area in _TWO_AUCTIONS:
+    if area in TWO_AUCTIONS:
         periods = _without_local_auction(periods)
     warnings = _unpublished(periods, [p for series in found for p in _periods(series)])
+    if len(coupled) > len(first):
+        warnings.append(SECOND_AUCTION_USED)
     if len(chosen) < len(coupled):
         warnings.append(f"Left out the series that are not in {currency}.")
     return build_series(
@@ -116,6 +120,28 @@ def _area(series: Element) -> str:
             "Download it with equal in and out domains."
         )
     return area
+
+
+def _sequence(series: Element) -> int:
+    text = child_text(series, _SEQUENCE).lstrip("0") or "1"
+    if not re.fullmatch("[0-9]{1,9}", text):
+        raise InputError(f"Line {series.sourceline}: {quoted(text)} is not a sequence. Correct it.")
+    return int(text)
+
+
+def _first_sequences(found: Sequence[Element]) -> list[Element]:
+    """Each series, unless one of a lower sequence has any of its time."""
+    kept: list[Element] = []
+    for _, group in groupby(sorted(found, key=_sequence), key=_sequence):
+        taken = merge_intervals((p.start, p.end) for series in kept for p in _periods(series))
+        kept += [
+            series
+            for series in group
+            if not any(
+                p.start < end and start < p.end for start, end in taken for p in _periods(series)
+            )
+        ]
+    return kept
 
 
 def _currency(series: Element) -> str:

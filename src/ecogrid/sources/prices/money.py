@@ -14,19 +14,28 @@ _CURRENCIES = {code: code.upper() for code in _CURRENCY_CODES.split()} | {
     "€": "EUR",
     "euro": "EUR",
     "eurocent": "EUR",
+    "euros": "EUR",
+    "eurocents": "EUR",
     "£": "GBP",
+    "zł": "PLN",
+    "kč": "CZK",
 }
 _CROWNS = ("DKK", "NOK", "SEK")
 _DOLLARS = ("USD", "CAD", "AUD", "NZD")
 _FAMILIES = (
     dict.fromkeys(("kr", "kroner", "kronor", "øre", "öre", "ore", "oere"), _CROWNS)
-    | dict.fromkeys(("c", "ct", "cent", "cents", "snt", "eurocent"), ("EUR", *_DOLLARS))
-    | dict.fromkeys(("p", "pence"), ("GBP",))
+    | dict.fromkeys(("c", "¢", "ct", "cts", "cent", "cents", "snt"), ("EUR", *_DOLLARS))
+    | dict.fromkeys(("eurocent", "eurocents"), ("EUR",))
+    | dict.fromkeys(("p", "pence", "penny", "gbx"), ("GBP",))
+    | dict.fromkeys(("rp", "rappen"), ("CHF",))
+    | dict.fromkeys(("gr", "grosz", "groszy"), ("PLN",))
+    | {"hundredths": ()}
     | {"$": _DOLLARS}
 )
 _WHOLE_COINS = ("kr", "kroner", "kronor", "$")
+_SHORT_COINS = ("c", "p", "gr", "rp")
 _UNITS = {"kwh": "kWh", "mwh": "MWh"}
-_NO_COIN = ("price", "prices", "pris", "priser", "currency", "valuta")
+_NO_COIN = ("price", "prices", "pris", "priser", "preis", "currency", "valuta")
 _PER = re.compile(r"([^\s(\[/]*?)\s*(?:/|[ _]per[ _]|[ _]pr[. _])\s*([^/)\]]*)", re.IGNORECASE)
 
 
@@ -51,11 +60,13 @@ def is_unit(word: str) -> bool:
 
 def read_money(label: str) -> Money:
     """What a label says. One that is not fully understood is refused: a factor may hide in it."""
-    found = words(re.sub(r"(?i)price(eur|dkk)", r"price \1", label))
+    label = re.sub(r"(?i)price(eur|dkk)", r"price \1", label).replace("GBp", "pence")
+    label = re.sub(r"(?i)(?<![a-z])(p|c|ct) ?(?:per[ _]?|_)(?=kwh)", r"\1/", label)
+    found = words(label)
     currencies = {_CURRENCIES[word] for word in found if word in _CURRENCIES}
     units = {_UNITS[word] for word in found if word in _UNITS}
-    # A single letter is a coin only where it stands before the unit, as in c/kWh.
-    coins = [word for word in found if word in _FAMILIES and (len(word) > 1 or word == "$")]
+    # A letter or two are a coin only where it stands before the unit, as in c/kWh.
+    coins = [word for word in found if word in _FAMILIES and word not in _SHORT_COINS]
     for per in _PER.finditer(label):
         above, below = words(per[1]), words(per[2])
         coin = above[-1] if above else "currency"
@@ -68,12 +79,15 @@ def read_money(label: str) -> Money:
                 raise _unknown(per[0])
             currencies.add(per[1])
         coins += [word for word in above if word in _FAMILIES]
+    family = _FAMILIES[coins[0]] if coins else ()
+    if len(family) == 1:
+        currencies.add(family[0])
     if len(currencies) > 1 or len(units) > 1:
         raise InputError(f"{quoted(label)} names several currencies or units. Keep only one.")
     return Money(
         min(currencies, default=None),
         min(units, default=None),
-        _FAMILIES[coins[0]] if coins else (),
+        family,
         any(word not in _WHOLE_COINS for word in coins),
     )
 
@@ -82,7 +96,7 @@ def with_title(money: Money, title: str) -> Money:
     """Fill in what a column leaves unsaid from the title above its table."""
     parts = []
     if not (money.currency or money.family):
-        codes = re.findall(r"\b[A-Z]{3}\b|[€£]|(?i:\b[øö]re\b)", title)
+        codes = re.findall(r"\b[A-Z]{3}\b|[€£]|(?i:\b(?:[øö]re|pence|cents?)\b)", title)
         parts += [code for code in codes if is_money(code.lower())]
         parts += re.findall(r"(?i)[^\s(\[]+ ?/ ?[km]wh", title)
     if not money.unit:

@@ -1,54 +1,23 @@
-"""The header and data rows of a price table, free of what people put around and into them."""
+"""The data rows of a price table, free of what people put around and into them."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain, islice, zip_longest
+from operator import itemgetter
 
 from ecogrid.errors import InputError
 from ecogrid.sources.options import PriceOptions
-from ecogrid.sources.prices.columns import Layout, PriceColumn, header_score
+from ecogrid.sources.prices.columns import Layout, PriceColumn
 from ecogrid.sources.prices.money import is_money, is_unit, read_money
-from ecogrid.sources.text.content import quoted
+from ecogrid.sources.prices.roles import header_score
+from ecogrid.sources.text.content import list_lines
+from ecogrid.sources.text.grids import Row
 from ecogrid.sources.text.numbers import is_blank
-from ecogrid.sources.text.tables import Table, at_line, width, words
-from ecogrid.sources.text.workbooks import Row
+from ecogrid.sources.text.tables import Table, at_line, words
 
 _FOOTER = re.compile(r"[^\W\d_]{3}")
-_DATE = re.compile(r"\d+[-./]\d")
 _DIGIT = re.compile(r"\d")
 _LABEL = re.compile(r"(?<=\d)\s*([^\d\s]\D*)$")
-
-
-def with_whole_header(table: Table, options: PriceOptions) -> Table:
-    return _with_second_header_row(table) if table.header else _with_header(table, options)
-
-
-def _with_second_header_row(table: Table) -> Table:
-    """Join a row of units to the names above it, as Nord Pool's workbooks need."""
-    if (first := next(table.rows, None)) is None:
-        return table
-    if any(re.search(r"\d\d|^\W*\d", cell) for cell in first[1]):
-        return replace(table, rows=chain([first], table.rows))
-    pairs = zip_longest(table.header, first[1], fillvalue="")
-    return replace(table, header=[f"{name} {unit}".strip(" -") for name, unit in pairs])
-
-
-def _with_header(table: Table, options: PriceOptions) -> Table:
-    """A first column of dates needs no name, and then neither does the only other column."""
-    head = list(islice(table.rows, 2))
-    first = head[0][1] if head else []
-    if width(first) == 2 and _DATE.match(first[0]):
-        return replace(table, header=("time", "price"), rows=chain(head, table.rows))
-    if len(head) == 2 and not first[0] and _DATE.match(head[1][1][0]):
-        header = ["time", "price"] if first[1:] == ["0"] else ["time", *first[1:]]  # As pandas.
-        if header_score(options, header):
-            return replace(table, header=header, rows=chain(head[1:], table.rows))
-    begins = f" It begins {quoted((table.separator or ' ').join(first))}." if first else ""
-    raise InputError(
-        f"The file is in no known price format, and no header names its times and prices.{begins} "
-        "Name the columns with --time-column and --price-column."
-    )
 
 
 def data_rows(table: Table, layout: Layout, options: PriceOptions) -> tuple[list[Row], list[str]]:
@@ -59,7 +28,7 @@ def data_rows(table: Table, layout: Layout, options: PriceOptions) -> tuple[list
     while len(rows) > 1 and _is_footer(rows[-1][1], position):
         footer.append(rows.pop()[0])
     _check_not_cut(rows, table, layout)
-    for index, (line, cells) in enumerate(rows):
+    for index, (line, cells) in enumerate(() if _are_regular(rows, table, position) else rows):
         # Energinet's two datasets, for one, have their EUR and DKK columns in opposite orders.
         timeless = position < len(cells) and not _DIGIT.search(cells[position])
         if timeless and cells[position] and header_score(options, cells):
@@ -74,8 +43,23 @@ def data_rows(table: Table, layout: Layout, options: PriceOptions) -> tuple[list
                 raise at_line(line, error) from None
         if index and layout.date is not None and not cells[position]:
             cells[position] = rows[index - 1][1][position]  # A date in cells that were merged.
-    note = f"From line {footer[-1]} on, the rows have no time and were left out." if footer else ""
-    return rows, [note] if note else []
+    notes = []
+    if footer:
+        notes.append(f"From line {footer[-1]} on, the rows have no time and were left out.")
+    if hidden := table.hidden_rows and table.hidden_rows.intersection(line for line, _ in rows):
+        notes.append(
+            f"The sheet hides or filters out {list_lines(hidden)}. Hidden rows are read too."
+        )
+    return rows, notes
+
+
+def _are_regular(rows: Sequence[Row], table: Table, position: int) -> bool:
+    """Whether every row has a cell for each column, and a time that begins with a digit."""
+    records = list(map(itemgetter(1), rows))
+    if set(map(len, records)) != {len(table.header)} or not table.header[-1]:
+        return False
+    times = list(map(itemgetter(position), records))
+    return min(times) >= "0" and max(times) < ":"
 
 
 def _is_footer(cells: Sequence[str], position: int) -> bool:

@@ -1,17 +1,25 @@
 """From the times that a table's rows show to the slots that they mean."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, tzinfo
+from functools import partial
 from itertools import groupby, pairwise
+from operator import attrgetter, sub
 
 from ecogrid.errors import InputError
-from ecogrid.model.times import local_instants
+from ecogrid.model.times import EPOCH, local_instants
+from ecogrid.sources.series import Interval
+from ecogrid.sources.text.bulk import Memo
 
+DAY = timedelta(days=1)
 HOUR = timedelta(hours=1)
 QUARTER = timedelta(minutes=15)
 QUARTERS_BEGAN = datetime(2025, 9, 30, 22, tzinfo=UTC)
 """When Europe's day-ahead auction went from hours to quarters of an hour."""
 _STEADY_RUN = 3
+_SECOND, _MARK = timedelta(seconds=1), timedelta(minutes=5)
+_NAIVE_EPOCH = EPOCH.replace(tzinfo=None)
 
 
 def instants(shown: datetime, zone: tzinfo) -> list[datetime]:
@@ -24,24 +32,59 @@ def instants(shown: datetime, zone: tzinfo) -> list[datetime]:
     return local_instants(shown, zone)
 
 
+def steady_instants(shown: Sequence[datetime], zone: tzinfo) -> list[datetime | None]:
+    """What each time means, or None on a day when the clocks change."""
+    epochs = Memo(partial(_local_epoch, zone))
+    return [
+        time if time.tzinfo else (epoch := epochs[time.toordinal()]) and EPOCH + (time - epoch)
+        for time in shown
+    ]
+
+
+def _local_epoch(zone: tzinfo, day: int) -> datetime | None:
+    first = datetime.fromordinal(day)
+    times = (first, first + DAY - _SECOND)
+    offset, *others = {zone.utcoffset(each.replace(fold=fold)) for each in times for fold in (0, 1)}
+    return None if others or offset is None else _NAIVE_EPOCH + offset
+
+
+def without_drift(shown: list[datetime]) -> list[datetime]:
+    """A spreadsheet that adds an hour to the cell above strays further with each row."""
+    if not any(map(attrgetter("second"), shown)) and not any(map(attrgetter("microsecond"), shown)):
+        return shown
+    errors = [_error(time, _MARK) for time in shown]
+    marks = list(map(sub, shown, errors))
+    sizes = list(map(abs, errors))
+    if min(sizes) <= _SECOND and max(sizes) < 60 * _SECOND and len(set(marks)) == len(set(shown)):
+        return marks
+    errors = [_error(time, _SECOND) for time in shown]
+    return [t - e if abs(e) < _SECOND / 10 else t for t, e in zip(shown, errors, strict=True)]
+
+
+def _error(time: datetime, step: timedelta) -> timedelta:
+    return (time.replace(tzinfo=None) - _NAIVE_EPOCH + step / 2) % step - step / 2
+
+
 def settle_starts(
     shown: Sequence[datetime], lines: Sequence[int], zone: tzinfo
 ) -> list[datetime | None]:
     """Each row's start, or None if there is no such time. Row order settles the repeated hour."""
-    meanings = [instants(time, zone) for time in shown]
-    starts = [meaning[0] if meaning else None for meaning in meanings]
-    for repeated, group in groupby(range(len(shown)), key=lambda row: len(meanings[row]) > 1):
-        if repeated:
-            run = list(group)
-            second_pass = _second_pass(run, starts)
-            if second_pass is None:
-                raise InputError(
-                    f"Line {lines[run[0]]}: {shown[run[0]]} is ambiguous in {zone}: the clocks go "
-                    "back, and the order of the rows does not show which hour is meant. "
-                    "Use times in UTC or with an offset."
-                )
-            for row in second_pass:
-                starts[row] = meanings[row][1]
+    starts = steady_instants(shown, zone)
+    meanings = {row: instants(shown[row], zone) for row, start in enumerate(starts) if not start}
+    for row, meaning in meanings.items():
+        starts[row] = meaning[0] if meaning else None
+    repeated = [row for row, meaning in meanings.items() if len(meaning) > 1]
+    for _, group in groupby(enumerate(repeated), key=lambda pair: pair[1] - pair[0]):
+        run = [row for _, row in group]
+        second_pass = _second_pass(run, starts)
+        if second_pass is None:
+            raise InputError(
+                f"Line {lines[run[0]]}: {shown[run[0]]} is ambiguous in {zone}: the clocks go "
+                "back, and the order of the rows does not show which hour is meant. "
+                "Use times in UTC or with an offset."
+            )
+        for row in second_pass:
+            starts[row] = meanings[row][1]
     return starts
 
 
@@ -74,14 +117,46 @@ def settle_end(start: datetime, shown: datetime, zone: tzinfo) -> datetime:
     return end
 
 
-def infer_lengths(starts: Sequence[datetime]) -> dict[datetime, timedelta]:
+def slots_ending(
+    shown: Sequence[datetime], lines: Sequence[int], zone: tzinfo, resolution: timedelta | None
+) -> list[Interval | None]:
+    """The slots of a table that says only when each price ends."""
+
+    def lengths(ends: Sequence[datetime]) -> list[timedelta]:
+        if resolution:
+            return [resolution] * len(ends)
+        return infer_lengths([EPOCH - (end.replace(tzinfo=UTC) - EPOCH) for end in ends])
+
+    # A day's last row may say 00:00 for 24:00, and keep the date.
+    shown = [
+        end + DAY
+        if not end.tzinfo
+        and not above.tzinfo
+        and not (end.hour or end.minute)
+        and timedelta(0) < end + DAY - above <= HOUR
+        else end
+        for above, end in zip([shown[0], *shown], shown, strict=False)
+    ]
+    with suppress(InputError):
+        ends = list(filter(None, settle_starts(shown, lines, zone)))
+        if len(ends) == len(shown):
+            return [(end - length, end) for end, length in zip(ends, lengths(ends), strict=True)]
+    # Or the ends are as the start's clock would show them: 02:00 in spring, 03:00 twice in autumn.
+    steps = lengths(shown)
+    starts = settle_starts(list(map(sub, shown, steps)), lines, zone)
+    return [(s, s + step) if s else None for s, step in zip(starts, steps, strict=True)]
+
+
+def infer_lengths(starts: Sequence[datetime]) -> list[timedelta]:
     """How long each price lasts, from how the rows are spaced. A missing row stays a gap.
 
     A spacing counts as a resolution where it holds for several rows running, so that a file may
     go from hours to quarters.
     """
-    ordered = sorted(set(starts))
-    spacings = [later - earlier for earlier, later in pairwise(ordered)]
+    ordered = sorted(starts)
+    spacings = list(map(sub, ordered[1:], ordered))
+    if not all(spacings):
+        ordered, spacings = list(dict.fromkeys(ordered)), list(filter(None, spacings))
     finest = min(spacings, default=None)
     even = len(spacings) >= _STEADY_RUN and len(set(spacings)) == 1
     if finest is None or (HOUR % finest and not even):
@@ -96,4 +171,6 @@ def infer_lengths(starts: Sequence[datetime]) -> dict[datetime, timedelta]:
         if spacing < current or (count >= _STEADY_RUN and not HOUR % spacing):
             current = finest if HOUR % spacing else spacing
         lengths += [current] * count
-    return dict(zip(ordered, [*lengths, current], strict=True))
+    if lengths.count(current) == len(lengths):
+        return [current] * len(starts)
+    return list(map(dict(zip(ordered, [*lengths, current], strict=True)).__getitem__, starts))

@@ -3,14 +3,23 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from decimal import Decimal
+from itertools import chain, islice
 
 from ecogrid.errors import InputError
 from ecogrid.model.prices import format_value, parse_value
 from ecogrid.sources.options import PriceOptions
 from ecogrid.sources.prices.columns import EXCHANGES, OWN, PriceColumn, read_layout
+from ecogrid.sources.prices.crosstabs import with_a_row_for_each_price
+from ecogrid.sources.prices.headers import with_whole_header
 from ecogrid.sources.prices.money import Money
-from ecogrid.sources.prices.rows import data_rows, lift_labels, with_whole_header
-from ecogrid.sources.prices.selection import column_money, of_area, of_coupled_auction, of_currency
+from ecogrid.sources.prices.rows import data_rows, lift_labels
+from ecogrid.sources.prices.selection import (
+    NO_UNIT,
+    column_money,
+    of_area,
+    of_coupled_auction,
+    of_currency,
+)
 from ecogrid.sources.prices.times import read_slots
 from ecogrid.sources.progress import Progress, counted, stage
 from ecogrid.sources.series import (
@@ -22,34 +31,45 @@ from ecogrid.sources.series import (
     build_series,
     no_prices,
 )
+from ecogrid.sources.text.content import quoted
+from ecogrid.sources.text.grids import Row
 from ecogrid.sources.text.numbers import PriceReader, is_blank
 from ecogrid.sources.text.tables import Table, at_line
-from ecogrid.sources.text.workbooks import Row
 
 # Many times the exchanges' price cap. Beyond it, a spreadsheet has eaten the decimal mark.
 _IMPLAUSIBLE = {"EUR": 100_000, "DKK": 750_000}
+_SAMPLE = 200
 
 
 def read_price_table(
-    table: Table, options: PriceOptions, progress: Progress | None = None
+    table: Table,
+    options: PriceOptions,
+    progress: Progress | None = None,
+    *,
+    unit_needed: bool = False,
 ) -> PriceSeries:
-    table = with_whole_header(table, options)
-    layout = read_layout(table.header, table.title, options)
-    every_row, warnings = data_rows(table, layout, options)
+    """With `unit_needed`, prices with no unit are refused, and not taken as per MWh."""
+    table, options = with_whole_header(*with_a_row_for_each_price(table, options))
+    head = list(islice(table.rows, _SAMPLE))
+    layout = read_layout(table.header, table.title, head, options)
+    every_row, warnings = data_rows(replace(table, rows=chain(head, table.rows)), layout, options)
     if not every_row:
         return no_prices(layout.format, "The table has a header but no rows.", options)
     layout = lift_labels(every_row, layout)
-    area, rows, columns = of_area(every_row, layout, options)
-    if layout.sequence is not None:
-        rows = of_coupled_auction(rows, layout.sequence)
-        if not rows:
-            return no_prices(layout.format, SECOND_AUCTION_ONLY, options)
+    area, rows, columns = of_area(every_row, layout, options, warnings)
+    rows = of_coupled_auction(rows, layout, area or options.area or options.default_area, warnings)
+    if not rows:
+        return no_prices(layout.format, SECOND_AUCTION_ONLY, options)
     offered = len(rows)
-    currency, rows, column = of_currency(rows, columns, layout, options)
+    currency, rows, column = of_currency(rows, columns, layout, options, warnings)
     if len(rows) < offered:
         warnings.append(f"Left out {offered - len(rows):,} of the rows, as not in {currency}.")
-    money = column_money(rows, column, layout, currency)
-    slots = read_slots(rows, every_row, layout, options, stage(progress, 0, 60))
+    money = column_money(rows, column, layout, currency, options.money)
+    if unit_needed and not (money.unit or options.unit):
+        raise InputError(NO_UNIT)
+    if column.position in table.hidden_columns:
+        warnings.append(f"The column {quoted(column.name)} is read, though the sheet hides it.")
+    slots = read_slots(rows, every_row, replace(layout, prices=(column,)), options, warnings)
 
     def values_of(column: PriceColumn, code: str, money: Money) -> list[Decimal | None]:
         reader = PriceReader(
@@ -59,13 +79,13 @@ def read_price_table(
             separator=table.separator,
             usual="." if layout.format == OWN and table.separator in (",", None) else None,
         )
-        values = _values(rows, column, reader, money, stage(progress, 60, 100))
+        values = _values(rows, column, reader, money, stage(progress, 50, 100))
         if layout.format in EXCHANGES:
             _check_plausible(rows, values, code)
         return values
 
     values, advice = values_of(column, currency, money), []
-    if options.currency == currency != "EUR" and None in values:
+    if options.currency == currency != "EUR" and any(value is None for value in values):
         euros = [other for other in columns if other.money == replace(column.money, currency="EUR")]
         if len(euros) == 1 and options.rate:
             warnings += _fill(values, values_of(euros[0], "EUR", money), options.rate, currency)
@@ -82,6 +102,7 @@ def read_price_table(
         unit=money.unit,
         area=area,
         warnings=warnings,
+        in_coins=money.hundredths,
     )
     return replace(series, warnings=(*series.warnings, *advice))
 
@@ -117,7 +138,8 @@ def _fill(
 
 
 def _check_plausible(rows: Sequence[Row], values: Sequence[Decimal | None], currency: str) -> None:
-    if limit := _IMPLAUSIBLE.get(currency):
+    limit = _IMPLAUSIBLE.get(currency)
+    if limit and max(map(abs, filter(None, values)), default=0) >= limit:
         for (line, _), value in zip(rows, values, strict=True):
             if value is not None and abs(value) >= limit:
                 raise InputError(
@@ -129,10 +151,10 @@ def _check_plausible(rows: Sequence[Row], values: Sequence[Decimal | None], curr
 def _quotes(
     rows: Sequence[Row], slots: Sequence[Interval | None], values: Sequence[Decimal | None]
 ) -> list[Quote]:
-    quotes = []
+    quotes, new = [], Quote._make
     for (line, _), slot, value in zip(rows, slots, values, strict=True):
         if slot is not None:
-            quotes.append(Quote(*slot, value, f"line {line}"))
+            quotes.append(new((*slot, value, line)))
         elif value is not None:
             raise InputError(
                 f"Line {line}: the row has a price for a time that does not exist, because the "

@@ -1,12 +1,14 @@
 """Dates and times as people and spreadsheets write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from functools import lru_cache
+from itertools import repeat
 
 from ecogrid.errors import InputError
 from ecogrid.model.times import EPOCH, find_zone
+from ecogrid.sources.text.bulk import Memo
 from ecogrid.sources.text.content import quoted
 from ecogrid.sources.text.date_orders import (
     DATE_ORDERS,
@@ -27,6 +29,8 @@ _ZONES = {
     "danish": "Europe/Copenhagen",
     "cet": "Europe/Brussels",
     "cest": "Europe/Brussels",
+    "mez": "Europe/Brussels",
+    "mesz": "Europe/Brussels",
     "eet": "Europe/Helsinki",
     "eest": "Europe/Helsinki",
     "wet": "Europe/Lisbon",
@@ -45,6 +49,12 @@ _ISO = re.compile(r"\d{4}-\d\d-\d\d[T ](?!24)\d\d:\d\d(?::\d\d)?(?:Z|[+-]\d\d:\d
 _DAY_MONTH = re.compile(r"(\d\d?)(?:st|nd|rd|th)?[-./ ]*([a-z]{3,9})[-./, ]*(\d{4}|\d\d)", re.ASCII)
 _MONTH_DAY = re.compile(r"([a-z]{3,9})\.? (\d\d?)(?:st|nd|rd|th)?,? (\d{4})", re.ASCII)
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t ]?(\d\d)(\d\d)(\d\d)?)?(z)?", re.ASCII)
+_UNIX = re.compile(r"(1[0-9]{9})((?:[0-9]{3}){0,3})(?:[.,]0*)?")
+"""Seconds since 1970, or their thousandths, millionths or billionths."""
+_DIGITS_AS_ZERO = str.maketrans("123456789", "0" * 9)
+_NUMERIC_DAY = re.compile(r"\d+[-./]\d+[-./]\d+", re.ASCII)
+_BARE_CLOCK = re.compile(r"\d\d?(?:[:.]\d\d){1,2}(?: ?[AP]M)?", re.ASCII)
+_SOME_DAY = datetime.fromisoformat("2000-01-01")
 _DATE_AND_TIME = re.compile(
     r"(?P<date>.{6,30}?)(?:(?:t|,? (?:- |kl\.? ?|at )?)"
     r"(?P<hour>\d\d?)[:.](?P<minute>\d\d)(?:[:.](?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)?"
@@ -64,6 +74,18 @@ def zone_named_in(name: str) -> tzinfo | None:
     # In capitals or small letters throughout, TimeUTC is a single word.
     found = (re.sub("^(time|hour)", "", word) for word in words(name))
     return next((find_zone(_ZONES[word]) for word in found if word in _ZONES), None)
+
+
+def looks_like_date(text: str) -> bool:
+    """Whether a cell begins with a date, or is a Unix time. It may still be no valid one."""
+    text = tidy(text[:60])
+    return bool(
+        re.match(r"\d{1,4}([-./]) ?\d\d?\1 ?\d{2}|\d{4}([-./])\d\d?\2\d", text)
+        or _UNIX.fullmatch(text)
+        or _COMPACT.fullmatch(text)
+        or ((named := _DAY_MONTH.match(text)) and named[2][:3] in _MONTHS)
+        or ((named := _MONTH_DAY.match(text)) and named[1][:3] in _MONTHS)
+    )
 
 
 def read_iso(text: str) -> datetime:
@@ -99,11 +121,42 @@ class DateReader:
         self._order = order
         self._evidence = DateOrder(texts, usual, unbroken=unbroken)
         self._date = lru_cache(maxsize=4096)(self._read_date)
+        self._midnights = Memo(self._midnight)
+        self._clocks = Memo(self._since_midnight)
+
+    def read_alike(self, texts: Sequence[str]) -> list[datetime] | None:
+        """A column's times, if it keeps to one of the usual forms. Any other is left to `read`."""
+        forms = set("\n".join(texts).translate(_DIGITS_AS_ZERO).split("\n"))
+        try:
+            if all(map(_ISO.fullmatch, forms)) and len(set(map(len, forms))) == 1:
+                times = list(map(datetime.fromisoformat, texts))
+                if min(texts) < str(_YEARS[0]) or max(texts) >= str(_YEARS.stop):
+                    return None
+                if all(form[-1] == "Z" for form in forms) or not any(t.tzinfo for t in times):
+                    return times
+                return [each.astimezone(UTC) if each.tzinfo else each for each in times]
+            days, clocks = self._midnights, self._clocks
+            parts = map(str.partition, texts, repeat(" "))
+            return [days[day] + clocks[clock] for day, _, clock in parts]
+        except (ValueError, InputError):
+            return None
+
+    def _midnight(self, text: str) -> datetime:
+        if not _NUMERIC_DAY.fullmatch(text):
+            raise ValueError(text)
+        return self.read(text)
+
+    def _since_midnight(self, text: str) -> timedelta:
+        if text and not _BARE_CLOCK.fullmatch(text):
+            raise ValueError(text)
+        return self.read(f"{_SOME_DAY.date()} {text}") - _SOME_DAY
 
     def read(self, text: str) -> datetime:
         """The time in UTC, or naive if the text names no zone."""
         if _ISO.fullmatch(text):
             return read_iso(text)
+        if unix := _UNIX.fullmatch(text.lstrip("'")):
+            return EPOCH + timedelta(0, int(unix[1]), int(unix[2][:6].ljust(6, "0")))
         try:
             parsed = self._read_spelled(tidy(text))
         except InputError:
@@ -119,8 +172,6 @@ class DateReader:
             year, month, day, hour, minute, second = (int(n or 0) for n in compact.groups()[:6])
             zone = UTC if compact[7] else None
             return datetime(year, month, day, hour, minute, second, tzinfo=zone)
-        if re.fullmatch(r"1[0-9]{9}(000)?", text):
-            return EPOCH + timedelta(seconds=int(text[:10]))
         if re.fullmatch(r"[3-6][0-9]{4}([.,][0-9]+)?", text):
             raise InputError(
                 f"{quoted(text)} looks like a spreadsheet's day number. "

@@ -1,11 +1,11 @@
 """Prices as people and spreadsheets write them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from decimal import Decimal
 
 from ecogrid.errors import InputError
-from ecogrid.model.prices import parse_value
+from ecogrid.model.prices import MAX_DECIMALS, MAX_WHOLE_DIGITS, parse_value
 from ecogrid.sources.text.content import quoted
 
 _NO_PRICE = frozenset(
@@ -65,13 +65,18 @@ class PriceReader:
         self._separator = separator
         self._told = mark
         self._mark = mark
+        self._is_plain = _plain(mark, mark)
 
     def read(self, cell: str) -> Decimal | None:
+        if self._is_plain(cell):
+            return Decimal(cell.replace(",", "."))
         if isinstance(cell, Number) or is_blank(cell):
             return read_plain(cell)
         text = self._bare(cell)
         if _EITHER_WAY.fullmatch(text):
-            self._mark = self._mark or self._settle(cell)
+            if self._mark is None:
+                self._mark = self._settle(cell)
+                self._is_plain = _plain(None, self._mark)
             return parse_value(text.replace(text[-4], "." if text[-4] == self._mark else ""))
         if grouped := _GROUPED.fullmatch(text):
             text = text.replace(grouped[1], "")
@@ -100,7 +105,8 @@ class PriceReader:
         return "-" + text[:-1] if text.endswith("-") else text
 
     def _settle(self, cell: str) -> str:
-        texts = [self._bare(c) for c in self._column if not (isinstance(c, Number) or is_blank(c))]
+        cells = {cell for cell in self._column if not isinstance(cell, Number)}
+        texts = [self._bare(cell) for cell in cells if not is_blank(cell)]
         marks = {mark for text in texts if (mark := _shown_mark(text))}
         if len(marks) == 1:
             return marks.pop()
@@ -115,6 +121,15 @@ class PriceReader:
             f"{quoted(cell)} is ambiguous: its mark may be a decimal mark or a thousands "
             "separator. Name the decimal mark with --decimal . or --decimal ,"
         )
+
+
+def _plain(told: str | None, settled: str | None) -> Callable[[str], object]:
+    """A test for the numbers that need no interpreting, which nearly all are."""
+    open_marks = "".join(mark for mark in ".," if mark != settled)
+    return re.compile(
+        rf"(?!-[0.,]+$|-?[1-9][0-9]{{0,2}}[{open_marks}][0-9]{{3}}$)"
+        rf"-?[0-9]{{1,{MAX_WHOLE_DIGITS}}}(?:[{told or '.,'}][0-9]{{1,{MAX_DECIMALS}}})?"
+    ).fullmatch
 
 
 def _mark_in(text: str) -> str | None:

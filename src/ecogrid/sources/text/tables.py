@@ -26,7 +26,7 @@ _ODD_SPACES = [
 ]
 _HEAD_ROWS = 100
 _HEAD_CHARACTERS = 2**18
-_WORD = re.compile(r"[A-ZÆØÅ]+(?![a-zæøåö])\d*|[^\W\d_][a-zæøåäöü]*\d*|\d+|[€£$]")
+_WORD = re.compile(r"[A-ZÆØÅ]+(?![a-zæøåö])\d*|[^\W\d_][a-zæøåäöüßłč]*\d*|\d+|[€£$¢]")
 _DATA = re.compile(r"""['="+-]*[0-9][0-9\W_TZEe]*""")
 
 
@@ -167,6 +167,8 @@ def _regularity(view: _View) -> tuple[bool, bool]:
     rows = [cells for _, cells in view.head[len(view.head) // 2 :]]
     widths = set(map(len, rows))
     decimal_commas = view.separator == "," and all("".join(cells).isdigit() for cells in rows)
+    # Or they are Unix times beside whole prices.
+    decimal_commas &= not any(len(cells[0]) >= 10 and cells[-1].strip("0") for cells in rows)
     return (min(widths, default=0) > 1 and not decimal_commas, len(widths) == 1)
 
 
