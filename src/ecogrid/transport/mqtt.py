@@ -21,6 +21,7 @@ from ecogrid.transport.topics import from_mqtt, to_mqtt
 from ecogrid.transport.urls import Endpoint
 
 _TOPICS_A_PACKET = 100
+_LARGE_BYTES = 64 * 1024
 _QUIET_SECONDS = 0.25
 _LONGEST_WAIT_FOR_QUIET = 10.0
 
@@ -81,16 +82,19 @@ class MqttConnection:
             raise BrokerError("stopped answering.")
         # While bytes arrive, they may be the very message that seems to be missing.
         now = time.monotonic()
-        if self._client._in_packet["command"]:
+        if self._large_message_arriving():
             self._reminded_at = now
         elif now > min(self._read_at + _QUIET_SECONDS, self._reminded_at + _LONGEST_WAIT_FOR_QUIET):
             self._reminded_at = now
             self._send_subscribe(self._replays.take_due(now))
 
     def subscribe(self, topics: Sequence[str]) -> None:
-        for topic in topics:
-            self._replays.subscribing(topic)
-        self._send_subscribe(topics)
+        # The message that is arriving may be the one wanted, and copies would fill a slow line.
+        arriving = self._large_message_arriving()
+        self._send_subscribe([t for t in topics if self._replays.subscribing(t, later=arriving)])
+
+    def _large_message_arriving(self) -> bool:
+        return self._client._in_packet["remaining_length"] > _LARGE_BYTES
 
     def _send_subscribe(self, topics: Sequence[str]) -> None:
         # QoS 1 would add nothing to a clean session, which is never sent a message twice, and

@@ -26,11 +26,17 @@ class ReplayRequests:
         self._subscriptions: dict[str, _Subscription] = {}
         self._due: dict[str, float] = {}
 
-    def subscribing(self, topic: str) -> None:
-        """A caller who subscribes a second time is minding the topic, and wants the repeat."""
+    def subscribing(self, topic: str, *, later: bool = False) -> bool:
+        """A caller who subscribes a second time is minding the topic, and wants the repeat.
+
+        With `later`, that is left to `take_due`. Returns whether to ask the broker now.
+        """
         minded = topic in self._subscriptions
         self._subscriptions[topic] = _Subscription(None if minded else _FIRST_PAUSE)
         self._due.pop(topic, None)
+        if minded and later:
+            self._due[topic] = 0.0
+        return topic not in self._due
 
     def forget(self, topic: str) -> None:
         self._subscriptions.pop(topic, None)

@@ -95,6 +95,8 @@ class AnnouncementFeed:
         self.heard: dict[Update, float] = {}
         """When each kind was first accepted from the broker, by `time.monotonic`."""
         self.refusals = refusals
+        self.full_bytes = 0
+        """The size of the last `full` that was accepted."""
         self.resumed = False
         """Whether the state directory gave a whole membership."""
         self._clock = clock
@@ -153,6 +155,8 @@ class AnnouncementFeed:
                 return
             self._accepted[delivery.topic] = seen
             self.heard.setdefault(applied.update, time.monotonic())
+            if applied.update is Update.FULL:
+                self.full_bytes = len(delivery.payload)
             self._remember(applied, delivery.payload)
         self.refusals.accept(delivery)
 

@@ -73,7 +73,7 @@ class Listener:
             on_event=events.put,
         )
         self.follower = Follower(self.prices, events, whole_market=whole_market, grace=grace)
-        self._steps, self._changes_asked, self._full_asked = ClockSteps(), Backoff(), Backoff()
+        self._steps, self._changes_asked, self._full_asked = ClockSteps(), Backoff(0.25), Backoff(1)
         self._announcement_inbox = Inbox(depth=64, size=64 * MIB)
         self._price_inbox = Inbox(depth=64, size=MAX_PRICE_BYTES)
         self._verified = 0
@@ -195,8 +195,12 @@ class Listener:
         topics = []
         if self._changes_asked.is_due(doubt is not None, steady):
             topics += [self._confirmations, self._topics[Update.CHANGES]]
-        size = state.confirmation.full_bytes if isinstance(state.confirmation, Confirmation) else 0
-        if self._full_asked.is_due(doubt is not None and doubt.lacks_full, steady, size):
+        named = state.confirmation.full_bytes if isinstance(state.confirmation, Confirmation) else 0
+        size = max(named, self._announcements.full_bytes)
+        lacks_full = doubt is not None and doubt.lacks_full
+        # The one that is being verified may be it.
+        verifying = lacks_full and self._verified < self._announcement_inbox.received
+        if not verifying and self._full_asked.is_due(lacks_full, steady, size):
             topics.append(self._topics[Update.FULL])
         refused = self._announcements.refusals.by_the_clock() if stepped else []
         return [*refused, *((self._home.name, topic) for topic in topics)]

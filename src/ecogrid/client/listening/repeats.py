@@ -2,7 +2,6 @@
 
 from datetime import datetime
 
-_FIRST_PAUSE = 0.25
 _LONGEST_PAUSE = 8.0
 _SLOWEST_BYTES_A_SECOND = 100_000
 _CLOCK_STEP_SECONDS = 2.0
@@ -11,14 +10,14 @@ _CLOCK_STEP_SECONDS = 2.0
 class Backoff:
     """Ever less often, for as long as something is wanted."""
 
-    def __init__(self) -> None:
+    def __init__(self, first_pause: float) -> None:
         self._since: float | None = None
-        self._pause = _FIRST_PAUSE
+        self._pause = self._first_pause = first_pause
 
     def is_due(self, wanted: bool, now: float, size: int = 0) -> bool:
         """A message of `size` bytes gets time to arrive, or its copies would fill a slow line."""
         if not wanted:
-            self._since, self._pause = None, _FIRST_PAUSE
+            self._since, self._pause = None, self._first_pause
         elif self._since is None:
             self._since = now
         elif now - self._since >= max(self._pause, size / _SLOWEST_BYTES_A_SECOND):
