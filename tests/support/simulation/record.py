@@ -1,0 +1,72 @@
+"""Holds the market's exports, proofs and audit against what was sent at the time."""
+
+import csv
+from dataclasses import dataclass
+from datetime import datetime
+from decimal import Decimal
+
+from ecogrid.errors import InputError
+from support.simulation.world import Violation
+
+_GAPS = ("unrecorded", "ambiguous")
+
+
+@dataclass(frozen=True)
+class Heard:
+    """What a subscriber with a perfect line was told for an instant of the market's clock."""
+
+    at: datetime
+    household: int
+    stream: str | None
+    price: object
+
+
+def check_audit(market):
+    if problems := market.audit().problems:
+        raise Violation("audit", problems[0])
+
+
+def check_proof(market, heard, out):
+    """If the clock passed the instant twice, there may be two truths, and it must say so."""
+    try:
+        proof = market.prove(heard.household, out, at=heard.at)
+    except InputError as error:
+        if "no announcement that was in force" not in str(error):
+            raise
+        return
+    same = proof.stream == heard.stream and (
+        heard.price is None or (proof.price and proof.price.value == heard.price.value)
+    )
+    if not (same or proof.notes):
+        raise Violation("proof", f"{heard}, but the proof has {proof.stream} at {proof.price}")
+
+
+def check_export(market, everything, out):
+    market.export.slots(out, households=sorted({heard.household for heard in everything}))
+    with out.open(newline="", encoding="utf-8") as file:
+        rows = {
+            (int(row["household"]), datetime.fromisoformat(row["start_utc"])): row
+            for row in csv.DictReader(file)
+        }
+    for heard in everything:
+        if heard.price is None or heard.at != heard.price.start:
+            continue
+        row = rows.get((heard.household, heard.at))
+        covering = row or next(
+            (
+                each
+                for (household, start), each in rows.items()
+                if household == heard.household
+                and start <= heard.at < datetime.fromisoformat(each["end_utc"])
+            ),
+            None,
+        )
+        if covering and covering["status"] in _GAPS:
+            continue
+        found = row and (
+            row["stream"],
+            datetime.fromisoformat(row["end_utc"]),
+            Decimal(row["price"] or "NaN"),
+        )
+        if found != (heard.stream, heard.price.end, heard.price.value):
+            raise Violation("export", f"{heard}, but the export has {covering}")
