@@ -22,7 +22,9 @@ with simulator(options.scratch) as run, without(options.without):
             broken[violation.kind] += 1
             print(f"seed {seed}: {violation}", flush=True)
         except Exception as error:
-            error.add_note(f"in seed {seed}")
-            raise
+            if options.count == 1:
+                raise
+            broken["crash"] += 1
+            print(f"seed {seed}: {error!r}", flush=True)
 print(f"{broken.total()} of {options.count} seeds broke a promise. {dict(broken) or ''}")
 sys.exit(bool(broken))

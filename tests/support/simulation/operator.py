@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
 
+from ecogrid.market.issuing.portfolio_announcer import PortfolioAnnouncer
 from sqlalchemy import update
 
 from ecogrid.errors import InputError
@@ -25,6 +26,7 @@ from support.simulation.world import Violation, WrongClock
 
 FLAT = {"a": 100, "b": 900}
 HOUSEHOLDS = (7, 8, 9)
+PARTY, OUTSIDE = "heatco", "outside"
 _PRICE = re.compile(r'<price from="([^"]+)"[^>]* to="([^"]+)">([^<]+)<')
 
 
@@ -34,9 +36,11 @@ class Version:
 
     since: datetime
     timelines: dict
-    portfolio: frozenset
+    portfolio: tuple
 
-    def stream(self, household, at):
+    def stream(self, household, at, party=None):
+        if party and household not in self.portfolio:
+            return OUTSIDE
         begun = [m for m in self.timelines[household] if m.start <= at]
         return next((m.stream.name for m in begun if m.end is None or at < m.end), None)
 
@@ -59,7 +63,8 @@ class _FinalPricesOnly(Publisher):
 
 
 class Operator:
-    def __init__(self, world, template, folder, *, forecasts):
+    def __init__(self, world, template, folder, *, forecasts, portfolios):
+        self._has_party = portfolios
         self._publishing = Publisher if forecasts else _FinalPricesOnly
         self._world, self._folder = world, folder
         self.clock = WrongClock(world)
@@ -89,6 +94,7 @@ class Operator:
         self._outbox = Outbox(context, begin_epoch(context))
         self._announcer = Announcer(context, keys, self._outbox)
         self._confirmer = Confirmer(context, keys, self._announcer)
+        self._portfolios = PortfolioAnnouncer(context, keys, self._outbox)
         self._publisher = self._publishing(context, keys, self._outbox)
         self.serving = True
 
@@ -108,12 +114,18 @@ class Operator:
                 self._announcer.issue_full()
             elif self._announcer.changes_due():
                 self._announcer.issue_changes()
-        messages = [*self._confirmer.step(), *self._publisher.step()]
+            self._portfolios.issue_all()
+        own = self._portfolios.unsent()
+        for message in own:
+            self._check_extent(message)
+        messages = [*self._confirmer.step(), *own, *self._publisher.step()]
         for message in messages:
             if message.topic.endswith(".rtm"):
                 self._note_prices(message)
         taken = self._world.publish(messages)
-        if deliveries := [(m.receipt, self.clock.now()) for m in taken if m.receipt]:
+        if deliveries := [
+            (m.receipt, self.clock.now()) for m in taken if m.receipt and "~party" not in m.topic
+        ]:
             self._outbox.record_deliveries(deliveries)
         return True
 
@@ -131,6 +143,11 @@ class Operator:
             self.market.unassign(household, **times)
         self._note_version()
 
+    def give_or_take(self, household):
+        held = household in self.versions[-1].portfolio
+        self.market.parties.change_portfolio(PARTY, **{"remove" if held else "add": [household]})
+        self._note_version()
+
     def set_price(self, stream, value, delay, length):
         start = self.clock.now() + delay
         # A slot that is final already is refused.
@@ -141,10 +158,17 @@ class Operator:
     def rotate(self, *, revoke):
         keys = self.market.keys
         old = keys.signer().certificate.serial_number
-        keys.rotate()
+        try:
+            keys.rotate()
+        except InputError:  # By a clock that is before the CA's time.
+            return
         if revoke:
             keys.revoke(old)
             self._revoked.add(old)
+
+    def needs_rotation(self):
+        revoked = self.market.keys.signer().certificate.serial_number in self._revoked
+        return revoked or not self.signer_is_accepted()
 
     def signer_is_accepted(self):
         try:
@@ -163,9 +187,9 @@ class Operator:
         self.close()
         self._open(self._copy(self._backup[0]))
         self._kept = set(self._backup[1])
-        if self.market.keys.signer().certificate.serial_number in self._revoked:
-            self.rotate(revoke=False)
         self.start()
+        if self.needs_rotation():
+            self.rotate(revoke=False)
 
     def change_slot(self, seconds):
         self.close()
@@ -187,7 +211,13 @@ class Operator:
 
     def _note_version(self):
         timelines = {household: self.market.timeline(household) for household in HOUSEHOLDS}
-        self.versions.append(Version(self._world.time, timelines, frozenset()))
+        portfolio = self.market.parties.portfolio(PARTY) if self._has_party else ()
+        self.versions.append(Version(self._world.time, timelines, portfolio))
+
+    def _check_extent(self, message):
+        named = set(map(int, re.findall(rb'dsoInstallNumber="(\d+)"', message.payload or b"")))
+        if others := named.intersection(HOUSEHOLDS).difference(self.versions[-1].portfolio):
+            raise Violation("privacy", f"{message.topic} names {others}")
 
     def _note_prices(self, message):
         stream, text = self._names[message.topic], message.payload.decode()

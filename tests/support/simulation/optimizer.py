@@ -4,9 +4,9 @@ from unittest.mock import patch
 
 from ecogrid import Subscriber
 from ecogrid.client.events import MembershipBehind, MembershipExpired, MembershipRestored
-from ecogrid.exceptions import ExpiredError, MembershipUnknownError
+from ecogrid.exceptions import ExpiredError, MembershipUnknownError, OutsidePortfolioError
 from support.markets import NOON
-from support.simulation.operator import HOUSEHOLDS
+from support.simulation.operator import HOUSEHOLDS, OUTSIDE
 from support.simulation.world import Line, Violation, WrongClock
 
 UNKNOWN = "unknown"
@@ -18,6 +18,7 @@ class Optimizer:
         self._trust, self._state_dir, self._options = trust, state_dir, options
         self.clock, self.line = WrongClock(world), Line(world)
         self.households = options.get("households") or HOUSEHOLDS
+        self.party = options.get("party")
         self._subscriber = None
 
     def step(self):
@@ -43,6 +44,8 @@ class Optimizer:
             if self._subscriber is None:
                 return UNKNOWN, None
             stream = self._subscriber.resolve(household)
+        except OutsidePortfolioError:
+            return OUTSIDE, None
         except ExpiredError:
             return UNKNOWN, None
         except MembershipUnknownError:
@@ -64,7 +67,7 @@ class Optimizer:
             recent = [
                 v for v, end in zip(versions, ends, strict=True) if end >= self._heard - bound
             ]
-            if stream not in {version.stream(household, now) for version in recent}:
+            if stream not in {version.stream(household, now, self.party) for version in recent}:
                 raise Violation("answer", f"{self.name} has {household} on {stream}")
             if price and not any(
                 (each.stream, each.value) == (stream, price.value) and each.start <= now < each.end

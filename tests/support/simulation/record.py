@@ -20,6 +20,10 @@ class Heard:
     stream: str | None
     price: object
 
+    def __str__(self):
+        price = self.price and f"{self.price.value} until {self.price.end:%H:%M}"
+        return f"{self.household} was on {self.stream} at {self.at:%H:%M:%S}, for {price}"
+
 
 def check_audit(market):
     if problems := market.audit().problems:
@@ -69,4 +73,6 @@ def check_export(market, everything, out):
             Decimal(row["price"] or "NaN"),
         )
         if found != (heard.stream, heard.price.end, heard.price.value):
-            raise Violation("export", f"{heard}, but the export has {covering}")
+            raise Violation(
+                "export", f"{heard}, but the export has {covering and [*covering.values()]}"
+            )

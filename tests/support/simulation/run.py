@@ -14,7 +14,7 @@ from ecogrid.clock import SimulatedClock
 from ecogrid.market.market import Market
 from ecogrid.model.times import floor_time
 from support.markets import DAY, HOUR, MINUTE, NOON, trust_of
-from support.simulation.operator import FLAT, HOUSEHOLDS, Operator
+from support.simulation.operator import FLAT, HOUSEHOLDS, PARTY, Operator
 from support.simulation.optimizer import Optimizer
 from support.simulation.record import Heard, check_audit, check_export, check_proof
 from support.simulation.shortcuts import shortcuts
@@ -38,20 +38,27 @@ LOSSES = [
 def simulator(parent=None):
     """Yields a function that runs a seed. The keys and the empty market are made once for all."""
     with tempfile.TemporaryDirectory(dir=parent) as name, shortcuts():
-        template = Path(name) / "template"
-        with Market.create(template, clock=SimulatedClock(NOON - HOUR), who="operator") as market:
+        plain, with_party = Path(name) / "plain", Path(name) / "with-party"
+        with Market.create(plain, clock=SimulatedClock(NOON - HOUR), who="operator") as market:
             for stream, price in FLAT.items():
                 market.streams.add(stream, flat=price)
             market.assign(HOUSEHOLDS, "a")
             trust = trust_of(market)
+        with Market.open(shutil.copytree(plain, with_party), clock=market.clock) as market:
+            market.parties.add(PARTY, portfolio=HOUSEHOLDS[:2])
 
         def run(seed, say=lambda line: None):
             with ExitStack() as stack:
                 (folder := Path(name) / "run").mkdir()
                 stack.callback(shutil.rmtree, folder)
+                template = with_party if has_portfolio(seed) else plain
                 Run(seed, template, trust, folder, stack, say).play()
 
         yield run
+
+
+def has_portfolio(seed):
+    return seed % 2 == 1
 
 
 class Run:
@@ -61,11 +68,21 @@ class Run:
         for module in (announcement_feed, follower, listener, price_feed):
             steady = SimpleNamespace(monotonic=world.monotonic)
             stack.enter_context(patch.object(module, "time", steady))
-        self.operator = operator = Operator(world, template, folder, forecasts=seed % 10 == 0)
+        self._party = party = PARTY if has_portfolio(seed) else None
+        self.operator = operator = Operator(
+            world, template, folder, forecasts=seed % 11 == 0, portfolios=bool(party)
+        )
         stack.callback(operator.close)
         self.optimizers = [
-            Optimizer("fleet", world, operator, trust, state_dir=folder / "state"),
-            Optimizer("pump", world, operator, trust, households=HOUSEHOLDS[:1]),
+            Optimizer("fleet", world, operator, trust, state_dir=folder / "state", party=party),
+            Optimizer(
+                "pump",
+                world,
+                operator,
+                trust,
+                households=HOUSEHOLDS[:1],
+                party=self._random.choice([party, None]),
+            ),
         ]
         # It has a perfect line and the market's clock, and stands for what households were told.
         self.witness = Optimizer("witness", world, operator, trust)
@@ -85,7 +102,7 @@ class Run:
         for _ in range(TROUBLED_SLOTS):
             self._slot(troubled=True)
         self._mend(everything=True)
-        if not self.operator.signer_is_accepted():
+        if self.operator.needs_rotation():
             self._do("rotates, as the alarm asks", self.operator.rotate, revoke=False)
         for _ in range(CALM_SLOTS):
             self._slot(troubled=False)
@@ -128,6 +145,8 @@ class Run:
             household, stream = choose([7, *HOUSEHOLDS]), choose([*FLAT, *FLAT, None])
             delay, length = choose([0, 0, 4, 11]) * MINUTE, choose([None, None, 9 * MINUTE])
             self._do("moves", operator.move, household, stream, delay, length)
+        if self._party and self._random.random() < 0.2:
+            self._do("gives or takes", operator.give_or_take, choose(HOUSEHOLDS))
         if self._random.random() < 0.4:
             price = choose([*FLAT]), self._random.randint(101, 899)
             span = self._random.randint(2, 12) * MINUTE, choose([1, 10]) * MINUTE
@@ -214,9 +233,9 @@ class Run:
         market, now = self.operator.market, self.world.time
         for optimizer in (*self.optimizers, self.witness):
             for household in optimizer.households:
-                stream = self.operator.versions[-1].stream(household, now)
-                sent = market.prices.sent(stream, now, now + SECOND) if stream else []
-                wanted = stream, sent[0].price if stream else None
+                stream = self.operator.versions[-1].stream(household, now, optimizer.party)
+                sent = market.prices.sent(stream, now, now + SECOND) if stream in FLAT else []
+                wanted = stream, sent[0].price if stream in FLAT else None
                 if (found := optimizer.answer(household)) != wanted:
                     what = f"{optimizer.name} has {found} for {household}, and not {wanted}"
                     raise Violation("recovery", what)
