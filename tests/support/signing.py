@@ -10,12 +10,13 @@ from decimal import Decimal
 from functools import cache
 
 from ecogrid.model.members import Members
-from ecogrid.model.messages import PriceMessage, Stamp
+from ecogrid.model.messages import Confirmation, PortfolioConfirmation, PriceMessage, Stamp
 from ecogrid.model.prices import Layer, Price
 from ecogrid.model.streams import PriceKind, Stream, Update
 from ecogrid.model.times import FOREVER, to_micros
 from ecogrid.wire import pki
 from ecogrid.wire.announcements import Draft
+from ecogrid.wire.confirmations import write_confirmation, write_portfolio_confirmation
 from ecogrid.wire.price_messages import write_prices
 from ecogrid.wire.signer import Signer
 from ecogrid.wire.trust import Trust
@@ -88,6 +89,24 @@ class Publisher:
         """On the last `full`, unless `base` names another."""
         stamp = self.stamp(**{"base": self.base} | fields)
         return Draft(Update.CHANGES, members(rows), gzip_above=gzip_above).sign(stamp, self.signer)
+
+    def confirmation(self, **fields):
+        """Of the last `full` and of the last message, which is taken to be its `changes`."""
+        usual = {"full": self.base, "full_bytes": 2000, "changes": self.sequence}
+        return write_confirmation(Confirmation(**self._now() | usual | fields), self.signer)
+
+    def portfolio_confirmation(self, *changes, **fields):
+        current = PortfolioConfirmation(changes=frozenset(changes), **self._now() | fields)
+        return write_portfolio_confirmation(current, self.signer)
+
+    def _now(self):
+        now = self.clock.now() if self.clock else NOW
+        return {
+            "market": self.market,
+            "sequence": self.sequence,
+            "issued": now,
+            "slot_seconds": 300,
+        }
 
     def prices(self, on, kind, prices, *, currency="DKK", **fields):
         stamp = self.stamp(**fields)

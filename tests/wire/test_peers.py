@@ -57,7 +57,18 @@ def pilot_announcement(update, rtm_broker):
     ).encode()
 
 
-@pytest.fixture(params=["full", "changes", "gzipped", "prices", "no prices"])
+@pytest.fixture(
+    params=[
+        "full",
+        "changes",
+        "gzipped",
+        "prices",
+        "no prices",
+        "party's",
+        "confirmation",
+        "of portfolios",
+    ]
+)
 def ours(request, market):
     full = market.full(ROWS, market=AWKWARD)
     return {
@@ -66,6 +77,9 @@ def ours(request, market):
         "gzipped": gzip.decompress(market.full(ROWS, gzip_above=0)),
         "prices": market.prices(AWKWARD_STREAM, "rtm", series(NOW, ["-0.01", 0]), market=AWKWARD),
         "no prices": market.prices(stream("a"), "daily", []),
+        "party's": market.full(ROWS, party=AWKWARD, households=2, slot_seconds=300),
+        "confirmation": market.confirmation(market=AWKWARD, full=1),
+        "of portfolios": market.portfolio_confirmation(2, 5),
     }[request.param]
 
 

@@ -1,0 +1,40 @@
+"""The short form of the simulation of faults."""
+
+import pytest
+
+from support.simulation.mends import without
+from support.simulation.run import simulator
+from support.simulation.world import Violation
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def run():
+    with simulator() as made:
+        yield made
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_no_mix_of_faults_breaks_a_promise(run, seed):
+    run(seed, print)
+
+
+@pytest.mark.parametrize(
+    ("mend", "broken"),
+    [
+        ("doubt", "answer"),
+        ("retention", "archive"),
+        ("fast-forward", "recovery"),
+        ("slot-length", "final price"),
+    ],
+)
+def test_it_notices_a_mend_that_is_taken_out(run, mend, broken):
+    def outcome(seed):
+        try:
+            run(seed)
+        except Violation as violation:
+            return violation.kind
+
+    with without(mend):
+        assert broken in map(outcome, range(200))
