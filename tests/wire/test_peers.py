@@ -14,7 +14,13 @@ from ecogrid.clock import SimulatedClock
 from ecogrid.model.streams import Stream, Update
 from ecogrid.wire.announcements import Draft, read_announcement
 from ecogrid.wire.errors import LegacyError
-from ecogrid.wire.schemas import MEMBERSHIP, PRICES, schema_path
+from ecogrid.wire.schemas import (
+    CONFIRMATION,
+    MEMBERSHIP,
+    PORTFOLIO_CONFIRMATION,
+    PRICES,
+    schema_path,
+)
 from ecogrid.wire.trust import Trust
 from support.environment import ROOT, require_program
 from support.signing import HOUR, NOW, members, series, stream
@@ -100,7 +106,8 @@ def test_stock_signxml_verifies_what_we_sign(market, ours, tmp_path):
 
 
 def test_what_we_sign_is_valid_under_our_schemas(ours):
-    form = PRICES if PRICES.root.encode() in ours else MEMBERSHIP
+    forms = MEMBERSHIP, PRICES, CONFIRMATION, PORTFOLIO_CONFIRMATION
+    form = next(each for each in forms if each.root.encode() in ours)
     schema = xmlschema.XMLSchema(schema_path(form), allow="local")
     schema.validate(ours)
     assert not schema.is_valid(ours.replace(b"ds:SignatureValue", b"ds:Value"))

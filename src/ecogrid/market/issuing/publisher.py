@@ -162,6 +162,7 @@ class Publisher:
                 outgoing += self._sign(batch, stream, kind, issued[stream.key], due, signer)
                 if kind is PriceKind.RTM:
                     finals += _new_finals(batch, stream, prices, schedules.finals(stream))
+                    schedules.record_origins(batch.db, stream, prices)
             _store_finals(batch.db, finals)
         for key, message in issued.items():
             self._published[key].issued[kind] = message
