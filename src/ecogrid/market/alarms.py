@@ -46,13 +46,11 @@ class Alarms:
 
     def report(self, group: str, problems: Mapping[str, str]) -> None:
         """Say what is wrong in one group, by subject. Its other alarms clear."""
-        if problems and group.startswith("job ") and self._homeless():
-            return
         with self._lock:
             old, new = self._groups.get(group, {}), {}
             for subject, message in problems.items():
                 key = f"{group}:{subject}"
-                if subject not in old:
+                if subject not in old and not self._explained(key):
                     _log.warning("Alarm: %s", message, extra={"alarm": key})
                 since = old[subject].since if subject in old else self._clock.now()
                 new[subject] = Alarm(key, message, since)
@@ -63,9 +61,13 @@ class Alarms:
     def current(self) -> list[Alarm]:
         with self._lock:
             found = [alarm for group in self._groups.values() for alarm in group.values()]
+        found = [alarm for alarm in found if not self._explained(alarm.key)]
         if (of_term := self.of_term) is not None:
             found += of_term.current()
         return sorted(found, key=lambda alarm: (alarm.since, alarm.key))
+
+    def _explained(self, key: str) -> bool:
+        return key.startswith("job ") and self._homeless()
 
 
 def store_alarms(db: Connection, alarms: Sequence[Alarm]) -> None:
