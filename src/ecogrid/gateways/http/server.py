@@ -9,10 +9,12 @@ from pathlib import Path
 from typing import Any, Self
 
 import uvicorn
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPublicKey
 from starlette.types import ASGIApp
 
 from ecogrid.gateways.http.connection import Connection
 from ecogrid.market.errors import ServiceError
+from ecogrid.market.keys import read_certificates
 
 RESERVED_FILES = 256
 """The file descriptors that clients may not use up: the store and the brokers need them."""
@@ -28,6 +30,7 @@ class HttpTls:
     key_file: Path
     client_ca_file: Path | None = None
     """With it, a client may show a certificate from this CA."""
+    rsa_cipher_suite: bool = False
 
     def context(self) -> ssl.SSLContext:
         context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -51,6 +54,15 @@ class HttpTls:
                     "Name another file in http_client_ca_file."
                 ) from None
             context.verify_mode = ssl.CERT_OPTIONAL
+        if self.rsa_cipher_suite:
+            if not isinstance(read_certificates(self.cert_file)[0].public_key(), RSAPublicKey):
+                raise ServiceError(
+                    f"rsa_cipher_suite needs an RSA certificate, and {self.cert_file} is not one. "
+                    "Name one and its key under [tls]."
+                )
+            # Last, so that only a client that has nothing better gets it.
+            usual = [cipher["name"] for cipher in context.get_ciphers()]
+            context.set_ciphers(":".join([*usual, "AES128-SHA256"]))
         return context
 
 
@@ -83,19 +95,25 @@ class HttpServer:
     def __exit__(self, *_: object) -> None:
         self.stop()
 
-    def start(self) -> None:
-        """When this returns, connections are accepted."""
+    def check_address(self) -> None:
+        """Raise what `start` would, if the port is taken."""
+        self._bind().close()
+
+    def _bind(self) -> socket.socket:
         host, port = self._address
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
-            bound = socket.create_server(self._address, family=family, backlog=_BACKLOG)
+            return socket.create_server(self._address, family=family, backlog=_BACKLOG)
         except OSError as error:
             cause = str(error.strerror).partition(" (while")[0]
             raise ServiceError(
                 f"HTTP cannot listen on {host} port {port}: {cause}. Choose another address or "
                 "port under [http]."
             ) from None
-        listener = _Listener(fileno=bound.detach())
+
+    def start(self) -> None:
+        """When this returns, connections are accepted."""
+        listener = _Listener(fileno=self._bind().detach())
         # Connections inherit it. Without it, a reply's body waits for its header's acknowledgement.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._thread = threading.Thread(
