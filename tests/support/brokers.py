@@ -169,16 +169,16 @@ class Embedded(Broker):
 
 
 class Mosquitto(Broker):
-    """`settings` are lines to add to its configuration."""
+    """`settings` are lines to add to its configuration, and `logins` names and passwords."""
 
-    def __init__(self, directory, tls=None, settings=()):
+    def __init__(self, directory, tls=None, settings=(), logins=()):
         super().__init__(directory)
         self._program = require_program("mosquitto")
         tls_port = free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self.tls_url = f"mqtts://127.0.0.1:{tls_port}"
-        logins = "".join(f"{each.username}:{each.password}\n" for each in (PUBLISHER, PARTY))
-        passwords = self._write("passwords", logins)
+        logins = [*logins, *((each.username, each.password) for each in (PUBLISHER, PARTY))]
+        passwords = self._write("passwords", "".join(f"{n}:{p}\n" for n, p in logins))
         subprocess.run([require_program("mosquitto_passwd"), "-U", passwords], check=True)
         self._write("acl", shipped_config("mosquitto/acl", {}))
         fill = {

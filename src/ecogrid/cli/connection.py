@@ -38,6 +38,12 @@ MarketOption = Annotated[
     str | None,
     typer.Option("--market", metavar="ID", help="Accept only this market, not the first heard."),
 ]
+PartyOption = Annotated[
+    str | None,
+    typer.Option(
+        "--party", metavar="NAME", help="Take this party's announcements, not the whole market's."
+    ),
+]
 StateDirOption = Annotated[
     Path | None,
     typer.Option(
@@ -114,6 +120,7 @@ def open_subscriber(
     crl: Path | None = None,
     legacy: bool = False,
     market: str | None = None,
+    party: str | None = None,
     state_dir: Path | None = None,
     username: str | None = None,
     password_file: Path | None = None,
@@ -137,6 +144,7 @@ def open_subscriber(
         url_map=dict(map(_mapping, maps or ())),
         state_dir=state_dir,
         market=market,
+        party=party,
         topic_prefix=topic_prefix,
         legacy=legacy,
         timeout=timeout,

@@ -7,6 +7,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from contextlib import ExitStack, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import TypeVar
@@ -17,6 +18,7 @@ from ecogrid.cli.demo.scenario import HOUSEHOLDS, STREAMS, ZONE, Scenario, creat
 from ecogrid.cli.signals import stop_requests
 from ecogrid.client.events import Event, MessageRefused, StreamSwitched
 from ecogrid.client.subscriber import Subscriber
+from ecogrid.client.verifier import OutsidePortfolioError
 from ecogrid.errors import EcoGridError
 from ecogrid.gateways.app import local_url, serving
 from ecogrid.market import archive
@@ -32,6 +34,7 @@ _PATIENCE_SECONDS = 15
 _CHART_COLUMNS = 36
 _CHART_SPAN = timedelta(hours=24)
 _HOUSEHOLD = HOUSEHOLDS[0]
+_PARTY, _PORTFOLIO = "heatco", HOUSEHOLDS[4:7]
 
 EventT = TypeVar("EventT", bound=Event)
 T = TypeVar("T")
@@ -60,6 +63,7 @@ def run(
             earlier = _latest_changes(market)
             _move_a_household(market, optimizer)
             _attack(market, optimizer, earlier)
+        _show_a_party(market, trust)
         if last_step is not None:
             last_step(market)
         _heading("Every step passed.")
@@ -141,6 +145,40 @@ def _attack(market: Market, optimizer: Subscriber, earlier: bytes) -> None:
     if optimizer.resolve_many(HOUSEHOLDS) != expected:
         raise DemoError("A refused announcement changed the optimizer's answers.")
     say(f"All {len(HOUSEHOLDS):,} households are where they were.")
+
+
+def _show_a_party(market: Market, trust: Trust) -> None:
+    _heading("5. A party with a portfolio sees its own households only")
+    say(f"$ ecogrid party add {_PARTY} --portfolio customers.csv")
+    password = market.parties.add(_PARTY, portfolio=_PORTFOLIO).password
+
+    def logged_in() -> Subscriber | None:
+        party = Subscriber(
+            _url(market),
+            trust,
+            party=_PARTY,
+            username=_PARTY,
+            password=password,
+            clock=market.clock,
+        )
+        with suppress(EcoGridError):  # The broker takes a moment to learn of a new login.
+            return running.enter_context(party)
+        return None
+
+    with ExitStack() as running:
+        party = eventually(logged_in, "its portfolio")
+        if party.portfolio != tuple(_PORTFOLIO):
+            raise DemoError(f"The party was told of {party.portfolio}.")
+        say(f"Its signed announcements list {len(_PORTFOLIO)} of {len(HOUSEHOLDS):,} households:")
+        for number, stream in zip(_PORTFOLIO, party.resolve_many(_PORTFOLIO), strict=True):
+            price = _price(market, party, number)
+            say(f"  {number} follows {stream and stream.name} ({price.value:.2f})")
+        try:
+            party.resolve(_HOUSEHOLD)
+        except OutsidePortfolioError as error:
+            say(f"Asking about any other is an error:\n  {error}")
+        else:
+            raise DemoError(f"The party had an answer for {_HOUSEHOLD}, which is not its own.")
 
 
 def _keep_running(market: Market) -> None:

@@ -58,11 +58,12 @@ def verify(
     crl: options.CrlOption = None,
     legacy: options.LegacyOption = False,
     market: options.MarketOption = None,
+    party: options.PartyOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Check announcements and price messages, in order, as an optimizer would."""
     clock = SYSTEM_CLOCK if as_of is None else _stopped_at(as_of, _zone(ctx, timezone))
-    reader = MessageFiles(Trust.from_file(trust, crl=crl), clock, legacy, market)
+    reader = MessageFiles(Trust.from_file(trust, crl=crl), clock, legacy, market, party)
     results = []
     for file in files:
         kind, stamp, outcome = reader.read(file)
@@ -85,13 +86,16 @@ def resolve(
     crl: options.CrlOption = None,
     legacy: options.LegacyOption = False,
     market: options.MarketOption = None,
+    party: options.PartyOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Say which stream a household follows, according to signed announcements."""
     household, zone = install_number(number), _zone(ctx, timezone)
     clock = SYSTEM_CLOCK if as_of is None else _stopped_at(as_of, zone)
     instant = parse_time(at, zone, clock.now())
-    reader = MessageFiles(Trust.from_file(trust, crl=crl), clock, legacy, market, [household])
+    reader = MessageFiles(
+        Trust.from_file(trust, crl=crl), clock, legacy, market, party, [household]
+    )
     for file in files:
         reader.read(file)
     stream = reader.verifier.resolve(household, instant)
@@ -143,12 +147,18 @@ def inspect(
 
 def watch(
     ctx: typer.Context,
-    numbers: Annotated[list[str], typer.Argument(metavar="NUMBER...", help="DSO install numbers.")],
     broker: options.BrokerOption,
     trust: options.TrustOption,
+    numbers: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="NUMBER...", help="DSO install numbers. With --party, by default its portfolio."
+        ),
+    ] = None,
     crl: options.CrlOption = None,
     legacy: options.LegacyOption = False,
     market: options.MarketOption = None,
+    party: options.PartyOption = None,
     state_dir: options.StateDirOption = None,
     username: options.UsernameOption = None,
     password_file: options.PasswordFileOption = None,
@@ -162,7 +172,10 @@ def watch(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object a line.")] = False,
 ) -> None:
     """Print the streams and prices of households, and then every change, until interrupted."""
-    households, zone = list(dict.fromkeys(map(install_number, numbers))), _zone(ctx, timezone)
+    if not numbers and party is None:
+        raise typer.BadParameter("Give install numbers, or --party.")
+    households = list(dict.fromkeys(map(install_number, numbers))) if numbers else None
+    zone = _zone(ctx, timezone)
     subscriber = options.open_subscriber(
         broker,
         trust,
@@ -170,6 +183,7 @@ def watch(
         crl=crl,
         legacy=legacy,
         market=market,
+        party=party,
         state_dir=state_dir,
         username=username,
         password_file=password_file,
@@ -181,7 +195,7 @@ def watch(
         timeout=timeout,
     )
     with _until_signalled(), subscriber:
-        for household in households:
+        for household in households or subscriber.portfolio or ():
             show_household(subscriber, household, zone, as_json=as_json)
         for event in subscriber:
             show_event(event, zone, as_json=as_json)
@@ -197,7 +211,10 @@ def _stopped_at(as_of: str, zone: tzinfo) -> Clock:
 def _stamp_text(stamp: Stamp | None) -> str:
     if stamp is None:
         return "no sequence or expiry"
-    return f"market {stamp.market}, sequence {stamp.sequence}, expires {format_utc(stamp.expires)}"
+    whose = f"market {stamp.market}"
+    if stamp.party is not None:
+        whose += f", party {stamp.party} with {count(stamp.households or 0, 'household')}"
+    return f"{whose}, sequence {stamp.sequence}, expires {format_utc(stamp.expires)}"
 
 
 def _zone(ctx: typer.Context, name: str | None) -> tzinfo:

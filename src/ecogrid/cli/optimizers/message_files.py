@@ -31,10 +31,11 @@ class MessageFiles:
         clock: Clock,
         legacy: bool,
         market: str | None,
+        party: str | None = None,
         households: Sequence[int] = (),
     ) -> None:
         self.verifier = Verifier(
-            trust, legacy=legacy, clock=clock, market=market, households=households
+            trust, legacy=legacy, clock=clock, market=market, households=households, party=party
         )
         self._trust, self._clock, self._legacy, self._market = trust, clock, legacy, market
         self._book = PriceBook()

@@ -52,6 +52,10 @@ def describe(event: events.Event, zone: tzinfo) -> str:
             return f"The membership is behind: nothing is known until it has caught up. {reason}"
         case events.MembershipRestored():
             return "The membership is known again"
+        case events.PortfolioChanged(added=added, removed=removed):
+            return (
+                f"The portfolio gained {count(len(added), 'household')}, and lost {len(removed):,}"
+            )
         case events.StateNotSaved(reason=reason):
             return reason
         case events.EventsDropped(count=dropped):

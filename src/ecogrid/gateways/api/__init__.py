@@ -12,12 +12,12 @@ def install(app: FastAPI, site: Site) -> None:
         site.logins.admit(request, Role.OPERATOR)
 
     viewing = APIRouter(tags=["viewing"], dependencies=[Depends(operator_or_loopback)])
-    for module in (overview, prices, households, announcements):
+    for module in (overview, prices, households):
         module.add_routes(viewing, site)
     app.include_router(viewing, prefix="/api")
 
-    # These check a login themselves, and on loopback too.
+    # These check a login themselves.
     parties = APIRouter(tags=["parties"])
     prices.add_posting(parties, site)
-    announcements.add_downloads(parties, site)
+    announcements.add_routes(parties, site)
     app.include_router(parties, prefix="/api")

@@ -4,13 +4,15 @@ from collections.abc import AsyncIterator
 from datetime import datetime
 from typing import Annotated, Any
 
-from fastapi import APIRouter, Header, Request, Response
+from fastapi import APIRouter, Header, HTTPException, Request, Response
 from fastapi.responses import StreamingResponse
+from sqlalchemy import Connection
 
 from ecogrid.errors import NotFoundError
 from ecogrid.gateways.api.forms import Answer, Limit
 from ecogrid.gateways.shared.site import Site
-from ecogrid.market import archive
+from ecogrid.market import archive, portfolios
+from ecogrid.market.issuing import portfolio_archive
 from ecogrid.market.parties import Role
 from ecogrid.model.streams import Update
 
@@ -42,40 +44,65 @@ class Announcement(Answer):
 
 
 def add_routes(router: APIRouter, site: Site) -> None:
-    @router.get("/announcements")
-    def get_announcements(limit: Limit = 20) -> list[Announcement]:
-        """The last announcements, without their content."""
-        with site.market.context.store.read() as db:
-            return [Announcement.model_validate(m) for m in archive.recent(db, [*Update], limit)]
-
-
-def add_downloads(router: APIRouter, site: Site) -> None:
+    store, logins = site.market.context.store, site.logins
     # A `full` can be tens of megabytes, so everyone who is fetching it shares one copy.
     bodies: dict[Update, tuple[int, bytes]] = {}
+
+    @router.get("/announcements")
+    def get_announcements(request: Request, limit: Limit = 20) -> list[Announcement]:
+        """The last announcements, without their content.
+
+        A party with a portfolio gets its own. The whole market's are for an operator.
+        """
+        party = logins.identify(request)
+        if party is not None and party.portfolio is not None:
+            with store.read() as db:
+                own = portfolio_archive.recent(db, party.portfolio, limit)
+            return [Announcement.model_validate(message) for message in own]
+        logins.admit(request, Role.OPERATOR)
+        with store.read() as db:
+            return [Announcement.model_validate(m) for m in archive.recent(db, [*Update], limit)]
 
     @router.get("/announcements/{kind}", response_class=Response, responses=_RESPONSES)
     def get_current_announcement(
         request: Request, kind: Update, if_none_match: Annotated[str, Header()] = ""
     ) -> Response:
-        """The current signed announcement, for an optimizer or an operator, on loopback too.
+        """The current signed announcement. It needs a login, on loopback too.
 
-        The last `full` and then the last `changes` give the whole membership.
+        The last `full` and then the last `changes` give the membership: of its portfolio for a
+        party that has one, and of the whole market for any other optimizer or an operator.
         """
-        site.logins.require(request, Role.OPTIMIZER, Role.OPERATOR)
-        with site.market.context.store.read() as db:
-            if (message := archive.latest(db, kind)) is None:
-                raise NotFoundError(f"No `{kind}` has been issued yet. Try again in a moment.")
-            tag = f'"{message.sequence}"'
+        party = logins.require(request)
+        if party.portfolio is None and party.role is Role.HOUSEHOLD:
+            raise HTTPException(403, "This party has no portfolio, and so no announcements.")
+        with store.read() as db:
+            sequence = _current(db, party.portfolio, kind)
+            tag = f'"{sequence}"'
             known = {each.strip().removeprefix("W/") for each in if_none_match.split(",")}
             if known & {tag, "*"}:
                 return Response(status_code=304, headers={"ETag": tag})
-            kept = bodies.get(kind)
-            if kept is None or kept[0] != message.sequence:
-                kept = bodies[kind] = message.sequence, archive.body(db, message.sequence)
-        body = kept[1]
+            if party.portfolio is not None:
+                body = portfolio_archive.body(db, sequence)
+            else:
+                kept = bodies.get(kind)
+                if kept is None or kept[0] != sequence:
+                    kept = bodies[kind] = sequence, archive.body(db, sequence)
+                body = kept[1]
         media_type = "application/gzip" if body.startswith(_GZIP_MAGIC) else "application/xml"
         headers = {"ETag": tag, "Content-Length": str(len(body))}
         return StreamingResponse(_pieces(body), headers=headers, media_type=media_type)
+
+
+def _current(db: Connection, portfolio: int | None, kind: Update) -> int:
+    """Its sequence. One from before the portfolio changed may name a household that has left it."""
+    if portfolio is None:
+        if message := archive.latest(db, kind):
+            return message.sequence
+    elif (own := portfolio_archive.latest(db, portfolio, kind)) and (
+        own.change >= portfolios.by_key(db, portfolio).revision
+    ):
+        return own.sequence
+    raise NotFoundError(f"No `{kind}` has been issued yet. Try again in a moment.")
 
 
 async def _pieces(body: bytes) -> AsyncIterator[bytes]:

@@ -4,10 +4,11 @@ from collections.abc import Collection
 from datetime import datetime
 from typing import Any
 
-from sqlalchemy import Connection, select
+from sqlalchemy import Connection, null, select
 
 from ecogrid.market import archive
 from ecogrid.market.catalogue import Catalogue
+from ecogrid.market.issuing import portfolio_archive
 from ecogrid.market.store import tables
 from ecogrid.model.messages import Announcement, PriceMessage
 from ecogrid.model.streams import Update
@@ -21,6 +22,15 @@ from ecogrid.wire.trust import Trust
 STORED_MESSAGES = tables.as_stored(tables.messages)
 MESSAGES = STORED_MESSAGES.c
 ROWS = select(*(column for column in MESSAGES if column.name != "body"))
+PORTFOLIO_MESSAGES = tables.as_stored(tables.portfolio_messages).c
+_PARTY = select(tables.portfolios.c.name).where(
+    tables.portfolios.c.key == PORTFOLIO_MESSAGES.portfolio
+)
+PORTFOLIO_ROWS = select(
+    *(column for column in PORTFOLIO_MESSAGES if column.name != "body"),
+    _PARTY.scalar_subquery().label("party"),
+    null().label("stream"),
+)
 ANNOUNCEMENTS = [str(update) for update in Update]
 
 
@@ -43,12 +53,13 @@ class ArchiveReader:
         self.chain: Chain = ()
         """Who signed the message that was read last."""
 
-    def body(self, sequence: int) -> bytes:
-        return archive.body(self._db, sequence)
+    def body(self, row: Any) -> bytes:
+        read = portfolio_archive.body if is_portfolio(row) else archive.body
+        return read(self._db, row.sequence)
 
     def read(self, row: Any) -> Announcement | PriceMessage:
-        """The message of one of `ROWS`, or a `VerificationError` that says what is wrong."""
-        body = self.body(row.sequence)
+        """Of one of `ROWS` or `PORTFOLIO_ROWS`, or a `VerificationError` with what is wrong."""
+        body = self.body(row)
         try:
             issued = from_micros(row.issued)
         except OverflowError:
@@ -69,9 +80,14 @@ class ArchiveReader:
             signed |= {"kind": message.kind, "stream": self.stream_keys.get(message.stream_id)}
         else:
             signed |= {"kind": message.update, "stream": None}
-        if wrong := [name for name, value in signed.items() if getattr(row, name) != value]:
+        signed |= {"party": stamp.party, "households": stamp.households}
+        if wrong := [name for name, value in signed.items() if getattr(row, name, None) != value]:
             raise VerificationError(f"Its row differs from what was signed, in {', '.join(wrong)}.")
         return message
+
+
+def is_portfolio(row: Any) -> bool:
+    return "portfolio" in row._fields
 
 
 def _verified(

@@ -1,5 +1,6 @@
 """The audit: every archived message is verified again, and compared with the store."""
 
+import heapq
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -8,9 +9,18 @@ from typing import Any
 from sqlalchemy import Connection, Integer, Select, func, select
 
 from ecogrid.errors import InputError
-from ecogrid.market.analysis.archive_reader import ANNOUNCEMENTS, MESSAGES, ROWS, ArchiveReader
+from ecogrid.market.analysis.archive_reader import (
+    ANNOUNCEMENTS,
+    MESSAGES,
+    PORTFOLIO_MESSAGES,
+    PORTFOLIO_ROWS,
+    ROWS,
+    ArchiveReader,
+    is_portfolio,
+)
 from ecogrid.market.analysis.findings import AuditReport, when
 from ecogrid.market.analysis.membership_audit import MembershipAudit
+from ecogrid.market.analysis.portfolio_audit import PortfolioAudit
 from ecogrid.market.analysis.price_audit import PriceAudit
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
@@ -81,11 +91,15 @@ class _Audit:
         self._cutoff = to_micros(context.clock.now() - retention)
         self._gaps = read_gaps(db, context)
         self._rows = ROWS.where(MESSAGES.issued >= start, MESSAGES.issued < end)
+        self._portfolios = PortfolioAudit(db, self._members, report, self._cutoff)
+        issued = PORTFOLIO_MESSAGES.issued
+        self._portfolio_rows = PORTFOLIO_ROWS.where(issued >= start, issued < end)
 
     def run(self, progress: Progress | None) -> None:
-        total = self._db.execute(
-            select(func.count()).select_from(self._rows.subquery())
-        ).scalar_one()
+        total = sum(
+            self._db.execute(select(func.count()).select_from(rows.subquery())).scalar_one()
+            for rows in (self._rows, self._portfolio_rows)
+        )
         for done, row in enumerate(self._messages()):
             if progress:
                 progress(done, total)
@@ -106,17 +120,22 @@ class _Audit:
 
     def _messages(self) -> Iterator[Any]:
         is_announcement = MESSAGES.kind.in_(ANNOUNCEMENTS)
-        queries: list[Select[*tuple[Any, ...]]] = [
-            self._rows.where(is_announcement).order_by(MESSAGES.change, MESSAGES.sequence),
-            self._rows.where(~is_announcement).order_by(MESSAGES.sequence),
-        ]
-        for query in queries:
-            yield from self._db.execute(query, execution_options={"yield_per": 1000})
+        announcements = (
+            self._fetch(rows.order_by("change", "sequence"))
+            for rows in (self._rows.where(is_announcement), self._portfolio_rows)
+        )
+        yield from heapq.merge(*announcements, key=lambda row: (row.change or 0, row.sequence))
+        yield from self._fetch(self._rows.where(~is_announcement).order_by(MESSAGES.sequence))
+
+    def _fetch(self, query: Select[*tuple[Any, ...]]) -> Iterator[Any]:
+        return iter(self._db.execute(query, execution_options={"yield_per": 1000}))
 
     def _compare(self, row: Any, message: Announcement | PriceMessage) -> None:
         if isinstance(message, PriceMessage):
             if message.kind is PriceKind.RTM:
                 self._prices.compare(row, message)
+        elif is_portfolio(row):
+            self._portfolios.compare(row, message)
         elif message.update is Update.FULL:
             self._members.compare_full(row, message.members)
         else:
@@ -130,7 +149,10 @@ class _Audit:
     def _check_newest(self) -> None:
         """A sequence is about its time of issue in milliseconds."""
         last = self._db.execute(select(tables.market.c.last_sequence)).scalar_one()
-        newest = self._db.scalar(select(func.max(MESSAGES.sequence)))
+        newest = max(
+            self._db.scalar(select(func.max(each.sequence))) or 0
+            for each in (MESSAGES, PORTFOLIO_MESSAGES)
+        )
         if newest != last and last * 1000 >= self._cutoff:
             self._report.add_problem(f"Message {last}, the last to be issued, is missing.")
 
@@ -171,7 +193,8 @@ class _Audit:
 
 def _check_types(db: Connection, report: AuditReport) -> None:
     """SQLite lets an editor put text where a number belongs, which no later check could read."""
-    for table in (tables.messages, tables.final_prices, tables.memberships, tables.moves):
+    checked = tables.messages, tables.final_prices, tables.memberships, tables.moves
+    for table in (*checked, tables.holdings, tables.portfolio_messages):
         for column in table.c:
             if isinstance(getattr(column.type, "impl", column.type), Integer):
                 mistyped = func.typeof(column).not_in(["integer", "null"])

@@ -4,7 +4,7 @@ An edited timeline differs from the log. A log edited to match it differs from w
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from sqlalchemy import Connection, func, select
 from ecogrid.market import log
 from ecogrid.market.analysis.findings import AuditReport, when
 from ecogrid.market.catalogue import Catalogue
-from ecogrid.market.experiments.records import read_experiments, read_participants, steps
+from ecogrid.market.experiments.records import designed_moves, read_experiments, read_participants
 from ecogrid.market.households.timelines import moved, stream_at
 from ecogrid.market.issuing.intervals import KEPT_AFTER_END
 from ecogrid.market.store import tables
+from ecogrid.market.store.database import batches
 from ecogrid.model.members import Members
 from ecogrid.model.membership import Span, first_difference, within
 from ecogrid.model.times import EPOCH, MICROSECOND
@@ -48,14 +49,29 @@ class MembershipAudit:
         self._replay(row.change or 0)
         if self._rows is None:
             self._rows = _ordered([(h, *s) for h, spans in self._logged.items() for s in spans])
+        self._compare_whole(row, members, self._rows)
+
+    def compare_portfolio(self, row: Any, members: Members, households: Iterable[int]) -> None:
+        """A `full` of only these households."""
+        self._replay(row.change)
+        logged = [(h, *span) for h in households for span in self._logged.get(h, ())]
+        self._compare_whole(row, members, _ordered(logged))
+
+    def _compare_whole(self, row: Any, members: Members, rows: Rows) -> None:
         since = row.issued - KEPT_AFTER_END // MICROSECOND
-        announced, logged = _from(self._announced(members), since), _from(self._rows, since)
+        announced, logged = _from(self._announced(members), since), _from(rows, since)
         if not np.array_equal(announced, logged):
             source = f"the signed announcement {row.sequence}"
             self._compare(_timelines(announced.tolist()), _timelines(logged.tolist()), source)
         self._report.announcements += 1
 
-    def compare_changes(self, row: Any, members: Members, base_change: int | None) -> None:
+    def compare_changes(
+        self,
+        row: Any,
+        members: Members,
+        base_change: int | None,
+        portfolio: Collection[int] | None = None,
+    ) -> None:
         """What it lists is as logged, and it lists every household that moved since its `full`."""
         self._replay(row.change or 0)
         self._told = row.issued
@@ -68,8 +84,7 @@ class MembershipAudit:
             source,
         )
         if base_change is not None:
-            between = _MOVES.where(_moves.change > base_change, _moves.change <= self._change)
-            for household, start, *_ in self._db.execute(between):
+            for household, start, *_ in self._moves_after(base_change, portfolio):
                 if household not in since or start < since[household]:
                     self._problem(household, f"moves at {when(start)} in the log, not in {source}.")
         self._report.announcements += 1
@@ -90,13 +105,10 @@ class MembershipAudit:
         """An allocation must be the one whose moves were logged, and so announced."""
         try:
             for experiment in read_experiments(self._db, self._catalogue, EPOCH):
-                designed = steps(experiment, self._catalogue)
-                allocated = {
-                    (each.household, *step[:3])
-                    for each in read_participants(self._db, experiment)
-                    for step in designed[each.arms]
-                }
-                logged = self._db.execute(_MOVES.where(_moves.change == experiment.change))
+                participants = read_participants(self._db, experiment)
+                allocated = set(designed_moves(experiment, self._catalogue, participants))
+                changes = {experiment.change, *(p.enrolment for p in participants if p.enrolment)}
+                logged = self._db.execute(_MOVES.where(_moves.change.in_(changes)))
                 for household in sorted({m[0] for m in allocated ^ set(map(tuple, logged))}):
                     self._report.add_problem(
                         f"Household {household} has other arms or periods in the experiment "
@@ -104,6 +116,14 @@ class MembershipAudit:
                     )
         except (ArithmeticError, LookupError, TypeError, ValueError):
             self._report.add_problem("The rows of an experiment have been edited: they do not fit.")
+
+    def _moves_after(self, change: int, portfolio: Collection[int] | None) -> Iterator[Any]:
+        between = _MOVES.where(_moves.change > change, _moves.change <= self._change)
+        if portfolio is None:
+            yield from self._db.execute(between)
+        elif change < self._change:
+            for batch in batches(portfolio, 5000):
+                yield from self._db.execute(between.where(_moves.household.in_(batch)))
 
     def _replay(self, upto: int) -> None:
         if upto <= self._change:

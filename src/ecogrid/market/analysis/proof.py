@@ -16,8 +16,9 @@ from ecogrid.client.ordering import MOST_AHEAD
 from ecogrid.client.verifier import Verifier
 from ecogrid.clock import SimulatedClock
 from ecogrid.errors import InputError
-from ecogrid.market.analysis.archive_reader import MESSAGES, ROWS, ArchiveReader
+from ecogrid.market.analysis.archive_reader import MESSAGES, ROWS, ArchiveReader, is_portfolio
 from ecogrid.market.analysis.audit import open_archive
+from ecogrid.market.analysis.portfolio_proof import smallest_portfolio
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
 from ecogrid.market.gaps import Cause, read_gaps
@@ -90,12 +91,13 @@ def write_proof(context: Context, household: int, at: datetime, out: Path) -> Pr
             trust += b"".join(b"\n" + pin.public_bytes(Encoding.PEM) for pin in pins)
             notes.append("The market has changed its CA since, so trust.pem names the signer too.")
         files = {
-            f"{number}-{row.kind}.xml": inflate(archive.body(row.sequence))
+            f"{number}-{row.kind}.xml": inflate(archive.body(row))
             for number, row in enumerate(rows, 1)
         }
     paths = tuple(out / name for name in files)
     proof = Proof(household, at, stream.name if stream else None, told.price, paths, tuple(notes))
-    files["README.txt"] = _instructions(proof, context.settings.announcements.sha1).encode()
+    sha1 = context.settings.announcements.sha1
+    files["README.txt"] = _instructions(proof, rows[0], sha1).encode()
     _write_directory(out, files | {"trust.pem": trust})
     return proof
 
@@ -118,14 +120,18 @@ def _told(
         return None
     changes = _in_force(db, Update.CHANGES, at, earlier, MESSAGES.base == full.sequence)
     rows, chains = [full, changes] if changes else [full], {}
+    rows = smallest_portfolio(db, household, at, before, rows[-1].change or 0) or rows
+    party = rows[0].party if is_portfolio(rows[0]) else None
     # As readers did: each is verified as it comes, and holds even if its signer then expires.
     clock = SimulatedClock(at)
-    verifier = Verifier(archive.trust, legacy=True, clock=clock, households=[household])
+    verifier = Verifier(
+        archive.trust, legacy=True, clock=clock, households=[household], party=party
+    )
     for row in rows:
         _checked(archive, row)
         clock.set(from_micros(row.issued))
         chains[archive.chain] = clock.now()
-        verifier.apply(archive.body(row.sequence))
+        verifier.apply(archive.body(row))
     stream, price = verifier.resolve(household, at), None
     key = archive.stream_keys.get(stream.id) if stream else None
     for kind in PriceKind if stream else ():
@@ -213,9 +219,18 @@ def _doubts(rows: list[Any], at: datetime, archive: ArchiveReader) -> Iterator[s
         yield f"These were signed with a key that has since been revoked: {', '.join(revoked)}."
 
 
-def _instructions(proof: Proof, sha1: bool) -> str:
+def _instructions(proof: Proof, full: Any, sha1: bool) -> str:
     names = " ".join(path.name for path in proof.files)
     options = f"--trust trust.pem --as-of {format_utc(proof.at)}" + " --legacy" * sha1
+    privacy = "The announcements list other households too, so they are personal data."
+    if is_portfolio(full):
+        options += f" --party {full.party}"
+        others = full.households - 1
+        privacy = f"The announcements are those of the party {full.party}, and list " + (
+            f"{others:,} other household{'s' * (others > 1)} too, so they are personal data."
+            if others
+            else "no other household."
+        )
     lines = [
         str(proof),
         *proof.notes,
@@ -227,7 +242,7 @@ def _instructions(proof: Proof, sha1: bool) -> str:
         "",
         "The signatures show what the market issued. That these were the newest messages, and that",
         "the broker had them, rests on the market's own records.",
-        "The announcements list other households too, so they are personal data.",
+        privacy,
     ]
     return "\n".join(lines) + "\n"
 

@@ -50,11 +50,11 @@ def changed_members(
     since: dict[int, int] = {}
     for household, start in db.execute(_MOVED, {"change": after_change}):
         since[household] = min(start, since.get(household, start))
-    rows = _timelines_from(db, catalogue, since) if since else _filler(db, catalogue, now)
+    rows = timelines_from(db, catalogue, since) if since else _filler(db, catalogue, now)
     return Members.from_rows(_streams(settings, catalogue), rows)
 
 
-def _timelines_from(db: Connection, catalogue: Catalogue, since: dict[int, int]) -> Iterator[Row]:
+def timelines_from(db: Connection, catalogue: Catalogue, since: dict[int, int]) -> Iterator[Row]:
     timelines = read_timelines(db, sorted(since))
     any_stream = next((stream.key for stream in catalogue.active), 1)
     for household, start in since.items():
@@ -69,12 +69,14 @@ def _timelines_from(db: Connection, catalogue: Catalogue, since: dict[int, int])
 
 def _filler(db: Connection, catalogue: Catalogue, now: datetime) -> Iterator[Row]:
     """The format needs one member. Restating one household's timeline changes nothing."""
-    return _timelines_from(db, catalogue, {_FILLER_HOUSEHOLD: to_micros(now) // 1000 * 1000})
+    return timelines_from(db, catalogue, {_FILLER_HOUSEHOLD: to_micros(now) // 1000 * 1000})
 
 
 def _streams(settings: Settings, catalogue: Catalogue) -> list[Stream]:
     """The format needs one stream too, so a market that has none yet lists one with no members."""
+    return [stream.announced for stream in catalogue] or [no_stream(settings)]
+
+
+def no_stream(settings: Settings) -> Stream:
     topics = (f"{settings.market.topic_prefix}.none.{kind}" for kind in PriceKind)
-    return [stream.announced for stream in catalogue] or [
-        Stream("none", "none", settings.broker.url, *topics)
-    ]
+    return Stream("none", "none", settings.broker.url, *topics)

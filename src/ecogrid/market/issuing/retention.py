@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 from sqlalchemy import Connection, delete, exists, select, update
 
 from ecogrid.market.context import Context
+from ecogrid.market.issuing import portfolio_archive
 from ecogrid.market.issuing.outbox import Outbox
 from ecogrid.market.signer_lapses import refused_prices
 from ecogrid.market.store import tables
@@ -22,7 +23,23 @@ def prune(context: Context, outbox: Outbox) -> int:
     """
     with context.store.read() as db:
         cutoff = _retention_start(db, context)
-        if cutoff is None or not db.scalar(select(exists().where(_messages.expires < cutoff))):
+    if cutoff is None:
+        return 0
+    return _prune_market(context, outbox, cutoff) + _prune_portfolios(context, outbox, cutoff)
+
+
+def _prune_portfolios(context: Context, outbox: Outbox, cutoff: datetime) -> int:
+    with context.store.read() as db:
+        doomed = portfolio_archive.prunable(db, cutoff, _PRUNED_AT_ONCE)
+    if doomed:
+        with outbox.fenced() as db:
+            portfolio_archive.remove(db, doomed)
+    return len(doomed)
+
+
+def _prune_market(context: Context, outbox: Outbox, cutoff: datetime) -> int:
+    with context.store.read() as db:
+        if not db.scalar(select(exists().where(_messages.expires < cutoff))):
             return 0
         refused = refused_prices(db)
     oldest_needed = (

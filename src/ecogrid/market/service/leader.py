@@ -25,9 +25,9 @@ from ecogrid.market.service.clock_watch import ClockWatch
 from ecogrid.market.service.dispatcher import Dispatcher
 from ecogrid.market.service.loops import Loop
 from ecogrid.market.service.metrics import Metrics, set_all
+from ecogrid.market.service.portfolio_delivery import PortfolioDelivery
 from ecogrid.market.status import HEARTBEAT_SECONDS, known_prices
 from ecogrid.market.store import tables
-from ecogrid.model.times import format_utc
 from ecogrid.transport.nats.embedded import EmbeddedBroker
 
 _WATCH_SECONDS = 0.02
@@ -55,12 +55,16 @@ class Leader:
         retention = timedelta(days=market.settings.store.retention_days)
         self._clock_watch = ClockWatch(market.clock, last.issued if last else None, retention)
         self._broker: EmbeddedBroker | None = None
+
+        def in_office() -> bool:
+            return may_send() and not self.fenced()
+
         try:
             if market.settings.broker.embedded:
                 self._broker = own_broker.embedded_broker(self._context, self._roll)
                 self._broker.start()
             self._outbox = Outbox(self._context, begin_epoch(self._context))
-            self.dispatcher = Dispatcher(self._context, lambda: may_send() and not self.fenced())
+            self.dispatcher = Dispatcher(self._context, in_office)
         except BaseException:
             if self._broker is not None:
                 self._broker.stop()
@@ -68,6 +72,7 @@ class Leader:
         self._publisher = Publisher(self._context, market.keys, self._outbox)
         self._announcer = Announcer(self._context, market.keys, self._outbox)
         self._confirmer = Confirmer(self._context, market.keys, self._announcer)
+        self._portfolios = PortfolioDelivery(market, self._outbox, alarms, metrics, in_office)
         self._feeds = FeedSchedule(self._context, market.feeds)
         self._handing_over = threading.Lock()
         self._counters: tuple[int, int] | None = None
@@ -78,6 +83,7 @@ class Leader:
             Loop("publisher", 0.2, self._publish, alarms),
             Loop("announcer of changes", 1, self._announce_changes, alarms),
             Loop("announcer of fulls", 0.5, self._announce_full, alarms),
+            *self._portfolios.loops,
         ]
         self._loops = [
             *self._sending,
@@ -113,6 +119,7 @@ class Leader:
         for loop in self._loops[:-1]:  # A feed may hang until its time-out, and holds no lock.
             loop.join(deadline)
         self.dispatcher.close()
+        self._portfolios.close()
         if self._broker is not None:
             self._broker.stop()
         self._all_alarms.of_term = None
@@ -144,11 +151,11 @@ class Leader:
         for name, _ in slots - self._unpriced:
             self._metrics.unpriced_slots.labels(name).inc()
         self._unpriced = slots
-        mend = "Import or set prices for it."
+        mend, when = "Import or set prices for it.", self._context.settings.market.when
         self._alarms.report(
             "price",
             {
-                name: f"The stream {name!r} has no price for {format_utc(starts[0])}. {mend}"
+                name: f"The stream {name!r} has no price for {when(starts[0])}. {mend}"
                 for name, starts in unpriced.items()
             },
         )
@@ -190,6 +197,7 @@ class Leader:
 
     def _keep_books(self) -> None:
         self._record_receipts()
+        self._portfolios.keep_books()
         alarms, (stored, stored_at) = self._all_alarms.current(), self._stored_alarms
         if alarms != stored or time.monotonic() - stored_at > HEARTBEAT_SECONDS:
             with self._outbox.fenced() as db:
@@ -200,6 +208,7 @@ class Leader:
     def _close_books(self) -> None:
         try:
             self._record_receipts()
+            self._portfolios.record_receipts()
             with suppress(FencedError), self._outbox.fenced() as db:
                 db.execute(update(tables.market).values(heartbeat=self._context.clock.now()))
         except StoreError as error:

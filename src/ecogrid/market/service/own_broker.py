@@ -20,6 +20,7 @@ from ecogrid.model.streams import (
     party_topic,
 )
 from ecogrid.transport.nats.embedded import EmbeddedBroker, Login, ServerTls
+from ecogrid.transport.topics import confirmation_topic
 
 _LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
@@ -70,25 +71,26 @@ def embedded_broker(context: Context, roll: Roll) -> EmbeddedBroker:
         publisher=publisher_login(context).access(),
         logins=broker_logins(context, roll),
         tls=server_tls if broker.tls else None,
+        anonymous=broker.anonymous,
     )
 
 
 def broker_logins(context: Context, roll: Roll) -> list[Login]:
-    """A household's login may not read the announcements, which name every other household.
+    """A party with a portfolio, and any household's, may not read the whole market's announcements.
 
-    On loopback it may, as may a client with no login at all. Of the parties' own topics it reads
-    its own, an optimizer none, and an operator all.
+    Where a client with no login may, so may a household. Of the parties' own topics those read
+    their own, any other optimizer none, and an operator all.
     """
-    prefix = context.settings.market.topic_prefix
-    private = tuple(membership_topic(update, prefix) for update in Update)
-    if is_loopback(context.settings.broker.listen):
-        private = ()
+    prefix, broker = context.settings.market.topic_prefix, context.settings.broker
+    whole = *(membership_topic(update, prefix) for update in Update), confirmation_topic(prefix)
+    open_to_all = broker.anonymous and is_loopback(broker.listen)
     shared, logins = shared_topics(context), []
     for party in roll.by_name.values():
         login = party.name, party.password_hash
-        if party.role is Role.HOUSEHOLD:
+        if party.role is Role.HOUSEHOLD or party.portfolio is not None:
+            denied = () if open_to_all and party.role is Role.HOUSEHOLD else whole
             # The broker's denials have no exceptions, so all that it may read must be listed.
-            logins.append(Login(*login, (*shared, f"{party_topic(party.name, prefix)}.>"), private))
+            logins.append(Login(*login, (*shared, f"{party_topic(party.name, prefix)}.>"), denied))
         elif party.role is Role.OPTIMIZER:
             logins.append(Login(*login, deny=(f"{parties_topic(prefix)}.>",)))
         else:

@@ -41,6 +41,11 @@ class Login:
         for pattern in (*(self.subscribe or ()), *self.deny):
             check_pattern(pattern)
 
+    def restricts(self, former: "Login") -> bool:
+        """Whether it has a new denial, or a list of what it may read where `former` had none."""
+        listed = self.subscribe is not None and former.subscribe is None
+        return listed or not set(self.deny) <= set(former.deny)
+
 
 @dataclass(frozen=True)
 class ServerTls:
@@ -55,12 +60,19 @@ class NatsConfig:
     """All of the configuration but the parties' logins, which change while the broker runs."""
 
     def __init__(
-        self, store: Path, host: str, port: int, publisher: Access, tls: ServerTls | None
+        self,
+        store: Path,
+        host: str,
+        port: int,
+        publisher: Access,
+        tls: ServerTls | None,
+        anonymous: bool = True,
     ) -> None:
         if not publisher.username or not publisher.password:
             raise InputError("The embedded broker needs a user name and password for publishing.")
         self._store, self._host, self._port, self._tls = store, host, port, tls
         self._publisher = publisher.username
+        self._anonymous = anonymous and is_loopback(host)
         # The password is generated, so a low cost loses nothing. bcrypt reads only 72 bytes.
         secret = publisher.password.encode()[:72]
         self._publisher_hash = bcrypt.hashpw(secret, bcrypt.gensalt(4)).decode()
@@ -75,7 +87,7 @@ class NatsConfig:
             for each in logins
         ]
         listener = [f"host: {_quote(self._host)}", f"port: {self._port}", *self._tls_lines()]
-        if is_loopback(self._host):
+        if self._anonymous:
             users.append(_user(_ANONYMOUS, "", _read_only(None, ())))
             listener.append(f"no_auth_user: {_quote(_ANONYMOUS)}")
         return _TEMPLATE.format(

@@ -28,7 +28,7 @@ _LOG_PREFIX = re.compile(r"^(\[\d+\] )?(\[[A-Z]{3}\] |nats-server: )?")
 
 
 class EmbeddedBroker:
-    """Only `publisher` may publish. Anonymous clients may subscribe, on loopback only.
+    """Only `publisher` may publish. Anonymous clients may subscribe on loopback, if `anonymous`.
 
     Each start is on an empty store, so none is ever damaged: `RetainedTopics` fills it again.
     """
@@ -42,13 +42,14 @@ class EmbeddedBroker:
         publisher: Access,
         logins: Sequence[Login] = (),
         tls: ServerTls | None = None,
+        anonymous: bool = True,
     ) -> None:
         self._directory = directory.absolute()
         self._store = self._directory / "store"
         self._config_file = self._directory / "nats.conf"
         self._host, self._port, self._tls = host, port, tls
         self._publisher = publisher
-        self._config = NatsConfig(self._store, host, port, publisher, tls)
+        self._config = NatsConfig(self._store, host, port, publisher, tls, anonymous)
         self._logins, self._text = tuple(logins), self._config.render(logins)
         self._changed = threading.Condition()
         self._stopping = threading.Event()
@@ -91,7 +92,16 @@ class EmbeddedBroker:
         raise BrokerError(problem)
 
     def set_logins(self, logins: Sequence[Login]) -> None:
-        """Return once these are the parties. Any other is disconnected, and the rest stay."""
+        """Return once these are the parties. Any other is disconnected, and so is one that is
+        newly restricted: nats-server goes on feeding a subscription at QoS 1 that it now forbids.
+        """
+        former = {login.username: login for login in self._logins}
+        kept = [each for each in logins if not each.restricts(former.get(each.username, each))]
+        if len(kept) < len(logins):
+            self._load(kept)
+        self._load(logins)
+
+    def _load(self, logins: Sequence[Login]) -> None:
         text = self._config.render(logins)
         with self._changed:
             self._logins, self._text = tuple(logins), text
@@ -194,7 +204,7 @@ class EmbeddedBroker:
         self._child.process.send_signal(signal.SIGHUP)
 
     def _write_config(self, text: str) -> None:
-        self._directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self._directory.mkdir(mode=0o700, exist_ok=True)  # Not its parent, which may have moved.
         draft = self._config_file.with_suffix(".new")
         draft.unlink(missing_ok=True)
         draft.touch(mode=0o600, exist_ok=False)
