@@ -26,16 +26,24 @@ def test_an_optimizer_can_verify_what_it_fetches(tmp_path, clock, above, media_t
     assert [verifier.resolve(number).name for number in (6, 7)] == ["spot", "peak"]
 
 
-def test_announcements_are_for_optimizers_and_operators_on_loopback_too(market, client):
-    market.announce("full")
+def test_announcements_need_a_login_on_loopback_too(market, client):
     expected = {
         None: 401,
-        login(market, "home", household=1): 403,
+        login(market, "home", household=1): 200,
         login(market, "optimizer"): 200,
         login(market, "engine", operator=True): 200,
     }
+    market.announce("full")
     for path in ("/api/announcements/full", "/api/announcements/changes"):
         assert {auth: client.get(path, auth=auth).status_code for auth in expected} == expected
+
+
+def test_a_household_with_no_portfolio_gets_none(tmp_path):
+    with create_market(tmp_path, announcements={"max_portfolios": 0}) as market:
+        market.announce("full")
+        with answering(market, auth=login(market, "home", household=1)) as client:
+            assert client.get("/api/announcements/full").status_code == 403
+            assert client.get("/api/announcements").status_code == 403
 
 
 def test_an_announcement_is_sent_again_only_when_it_is_new(market, client):
