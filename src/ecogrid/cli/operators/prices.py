@@ -101,6 +101,7 @@ def import_file(
         decimal=decimal,
         default_area=settings.area,
         default_timezone=settings.timezone,
+        currency_is_default=currency is None,
     )
     with progress_bar(f"Reading {file.name}") as progress:
         series = read_price_file(file, options, progress)
