@@ -6,6 +6,7 @@ from datetime import tzinfo
 
 from ecogrid.cli.console import count, local_time, print_json, say
 from ecogrid.client import events
+from ecogrid.client.households import Households
 from ecogrid.client.subscriber import Subscriber
 from ecogrid.clock import SYSTEM_CLOCK
 from ecogrid.model.prices import Price, format_value
@@ -64,6 +65,8 @@ def describe(event: events.Event, zone: tzinfo) -> str:
 
 
 def _plain(value: object) -> object:
+    if isinstance(value, Households):
+        return list(value)
     if isinstance(value, Stream):
         return value.name
     return str(value) if isinstance(value, Exception) else value

@@ -20,6 +20,7 @@ from ecogrid.market.analysis.archive_reader import (
 )
 from ecogrid.market.analysis.findings import AuditReport, when
 from ecogrid.market.analysis.membership_audit import MembershipAudit
+from ecogrid.market.analysis.origins import audit_origins
 from ecogrid.market.analysis.portfolio_audit import PortfolioAudit
 from ecogrid.market.analysis.price_audit import PriceAudit
 from ecogrid.market.catalogue import Catalogue
@@ -55,6 +56,7 @@ def run_audit(
             _check_types(db, report)
         if report.ok:
             _Audit(db, context, trust, report, since, until).run(progress)
+            audit_origins(db, context.settings, report, since, until)
     return report
 
 
