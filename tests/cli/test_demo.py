@@ -23,6 +23,8 @@ def test_the_demo_shows_every_step_serves_its_page_and_leaves_nothing(tmp_path):
     assert "<html" in page.text
     for words in ("1,900 households on 4 streams", "not real", "has moved 77777", "Every step"):
         assert words in said
+    assert "list 3 of 1,900 households" in said
+    assert "Asking about any other is an error" in said
     assert said.count("is refused") == 2
     assert (demo.returncode, [*tmp_path.iterdir()]) == (0, [])
 
