@@ -43,6 +43,10 @@ COMMANDS = {
         ),
         "stream": Entry("operators.streams:app", "Add, list, show, edit and retire price streams."),
         "prices": Entry("operators.prices:app", "Read, import, fetch, set, clear and show prices."),
+        "charges": Entry(
+            "operators.charges:charges",
+            "List the tariffs in a file of Danish charges, by the names that --charge takes.",
+        ),
         "party": Entry(
             "operators.parties:app", "Add, list and remove logins. No restart is needed."
         ),
