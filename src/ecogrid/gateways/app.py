@@ -71,4 +71,6 @@ def local_url(settings: Settings) -> str:
 def http_tls(settings: Settings) -> HttpTls | None:
     tls = settings.tls
     client_ca = tls.http_client_ca_file or (tls.ca_file if tls.ca_file.exists() else None)
-    return HttpTls(tls.cert_file, tls.key_file, client_ca) if settings.http.tls else None
+    if not settings.http.tls:
+        return None
+    return HttpTls(tls.cert_file, tls.key_file, client_ca, settings.http.rsa_cipher_suite)
