@@ -4,6 +4,7 @@ import json
 from datetime import timedelta
 
 import pytest
+from openpyxl import Workbook
 
 from support.experiments import ARMS, CROSSOVER, Issuer, course, populate, read_csv, write_design
 from support.markets import DAY, HOUR, MINUTE, NOON, edit_settings, run, series
@@ -293,3 +294,21 @@ def test_a_locked_trial_that_runs_is_not_undone_without_displace(ecogrid, market
     assert market.experiments.get("trial").state == "running"
     assert ecogrid(f"undo {change} --displace").code == 0
     assert market.experiments.get("trial").state == "cancelled"
+
+
+def test_a_row_that_the_sheet_hides_is_told_of_or_left_out(ecogrid, market, tmp_path):
+    book = Workbook()
+    for cell in ("install_number", 1, 8, 2):
+        book.active.append([cell])
+    book.active.row_dimensions[3].hidden = True
+    book.save(tmp_path / "roster.xlsx")
+    roster = {"roster": "roster.xlsx"}
+    write_design(tmp_path, households=roster)
+    assert "skip_hidden = true" in ecogrid("experiment plan design.toml").err
+    write_design(tmp_path, households=roster | {"skip_hidden": True})
+    assert ecogrid("experiment plan design.toml --json").json()["experiment"]["households"] == 2
+    market.experiments.apply(write_design(tmp_path))
+    for command in ("assign --only-new --to spot --file", "experiment enrol trial"):
+        assert "--skip-hidden" in ecogrid(f"{command} roster.xlsx --dry-run").err
+        assert ecogrid(f"{command} roster.xlsx --skip-hidden").code == 0
+    assert market.timeline(8) == []

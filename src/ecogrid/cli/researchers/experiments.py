@@ -88,6 +88,9 @@ def enrol(
         Path, typer.Argument(metavar="FILE", help="A roster, with the columns of the strata.")
     ],
     sheet: Annotated[str | None, typer.Option(help="The workbook's sheet.")] = None,
+    skip_hidden: Annotated[
+        bool, typer.Option("--skip-hidden", help="Leave out rows that the sheet hides.")
+    ] = False,
     displace: OverrideOption = False,
     reason: ReasonOption = None,
     dry_run: DryRunOption = False,
@@ -97,7 +100,13 @@ def enrol(
     """Allocate a roster's new households at random. Every earlier allocation stays."""
     market, caution = open_market(ctx), Caution(yes or dry_run)
     act = partial(
-        market.experiments.enrol, name, file, sheet=sheet, displace=displace, reason=reason
+        market.experiments.enrol,
+        name,
+        file,
+        sheet=sheet,
+        skip_hidden=skip_hidden,
+        displace=displace,
+        reason=reason,
     )
     if caution.asks:
         caution.warn_of(act(dry_run=True).warnings)

@@ -1,7 +1,6 @@
 """The researcher's commands: `assign`, `unassign` and `history`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -25,6 +24,7 @@ from ecogrid.model.membership import Assignment, Membership, install_number
 if TYPE_CHECKING:
     from ecogrid.market.households.assigning import Outcome
     from ecogrid.market.market import Market
+    from ecogrid.sources.households.assignments import Assignments
 
 _DISPLACED_SHOWN = 20
 _OPEN_END = "further notice"
@@ -58,6 +58,14 @@ def assign(
         str | None,
         typer.Option(help="dmy, mdy or ymd: how to read 03/04/27.", rich_help_panel=_FILES),
     ] = None,
+    skip_hidden: Annotated[
+        bool,
+        typer.Option(
+            "--skip-hidden",
+            help="Leave out rows that the sheet hides or filters out.",
+            rich_help_panel=_FILES,
+        ),
+    ] = False,
     reason: ReasonOption = None,
     backdate: BackdateOption = False,
     only_new: Annotated[
@@ -82,10 +90,11 @@ def assign(
         raise typer.BadParameter("Say which stream, with --to.")
     market = open_market(ctx)
     start, end = _span(market, since, until)
+    wanted: list[Assignment] | Assignments
     if file is None:
         wanted = [Assignment(install_number(number), to, start, end) for number in numbers or ()]
     else:
-        wanted = _read(market, file, to, start, end, sheet, date_order)
+        wanted = _read(market, file, to, start, end, sheet, date_order, skip_hidden, backdate)
 
     def act(dry_run: bool) -> "Outcome":
         how = {"backdate": backdate, "displace": displace, "only_new": only_new}
@@ -188,7 +197,9 @@ def _read(
     end: datetime | None,
     sheet: str | None,
     date_order: str | None,
-) -> list[Assignment]:
+    skip_hidden: bool,
+    backdate: bool,
+) -> "Assignments":
     from ecogrid.cli.progress import progress_bar
     from ecogrid.sources.households.files import read_assignments
 
@@ -208,16 +219,12 @@ def _read(
             date_order=date_order,
             warn=warnings.append,
             progress=progress,
+            skip_hidden=skip_hidden,
+            backdate=backdate,
         )
     for warning in warnings:
         warn(warning)
-    # As in `_span`, a start of `now` is left to the transaction.
-    return [
-        replace(row, start=None if row.start == now else row.start or start, end=row.end or end)
-        if start or end or row.start == now
-        else row
-        for row in rows
-    ]
+    return rows.filled(start, end, now)
 
 
 def _when(market: "Market", start: datetime | None, end: datetime | None) -> str:

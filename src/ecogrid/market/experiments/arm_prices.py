@@ -9,7 +9,7 @@ from sqlalchemy import Connection
 
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.experiments.records import Experiment
-from ecogrid.market.prices import plausibility
+from ecogrid.market.prices import imbalances, plausibility
 from ecogrid.market.prices.schedules import Schedules, daily_span
 from ecogrid.market.settings import MarketSettings
 from ecogrid.model.prices import Price, clip, price_at
@@ -73,7 +73,10 @@ def arm_prices(
             warnings.append(plausibility.describe(settings, arm.stream, found))
         if arm.stream != control.stream:
             pairs = [*_side_by_side(own, series[control.stream])]
-            if pairs and all(one == other for one, other in pairs):
+            # What an imbalance adds is known only minutes ahead.
+            lineages = [*catalogue.lineage(stream), *catalogue.lineage(streams[control.stream])]
+            settled = not any(imbalances.following(lineages))
+            if settled and pairs and all(one == other for one, other in pairs):
                 warnings.append(
                     f"The arm {arm.name!r} has the same prices as the control, wherever both are "
                     "known."

@@ -84,6 +84,7 @@ class ArmDesign(Section):
 class Population(Section):
     roster: Annotated[str, Field(pattern=r"^[^\x00]+$")] | None = None
     sheet: str | None = None
+    skip_hidden: bool = False
     stream: str | None = None
     strata: Annotated[tuple[str, ...], BeforeValidator(_listed)] | None = None
     exclude: Annotated[tuple[Household, ...], BeforeValidator(_listed)] = ()

@@ -69,7 +69,7 @@ def plan_enrolment(
         ),
         known=len(strata.keys() & earlier.keys()),
         clashes=checks.clashes(db, catalogue, replace(experiment, start=start), others, timelines),
-        warnings=tuple(_warnings(experiment, earlier, strata, timelines, excluded)),
+        warnings=(*roster.warnings, *_warnings(experiment, earlier, strata, timelines, excluded)),
     )
 
 

@@ -78,7 +78,7 @@ class Planner:
             records.fingerprint(participants),
             balance,
             checks.clashes(db, catalogue, experiment, others, timelines),
-            (*_warnings(experiment, balance, timelines, unknown), *of_prices),
+            (*roster.warnings, *_warnings(experiment, balance, timelines, unknown), *of_prices),
             participants,
             prices,
         )

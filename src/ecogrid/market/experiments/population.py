@@ -4,6 +4,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from sqlalchemy import Connection, select
@@ -21,15 +22,23 @@ class Roster:
     strata: tuple[str, ...]
     """The names of the columns."""
     households: dict[int, Stratum]
+    warnings: tuple[str, ...] = ()
 
 
-def from_file(path: Path, population: Population) -> Roster:
-    """Unless the design names its strata, every column but the install number's is one."""
+def from_file(path: Path, population: Population, *, by_flags: bool = False) -> Roster:
+    """Unless the design names its strata, every column but the install number's is one.
+
+    `by_flags` says that the reader's choices come from the command line, and not from a design.
+    """
+    warnings: list[str] = []
+    read = partial(read_roster, path, skip_hidden=population.skip_hidden, warn=warnings.append)
+    if by_flags:
+        read = partial(read, advice="give --skip-hidden", sheet_option="--sheet")
     try:
         strata = population.strata
         if strata is None:
             strata = _other_columns(path, population.sheet)
-        rows = read_roster(path, columns=strata, sheet=population.sheet)
+        rows = read(columns=strata, sheet=population.sheet)
     except InputError as error:
         raise InputError(f"The roster {path}: {error}") from None
     spellings = [_usual_spellings(row[i] for row in rows.values()) for i in range(len(strata))]
@@ -37,7 +46,9 @@ def from_file(path: Path, population: Population) -> Roster:
         row: tuple(column[cell] for column, cell in zip(spellings, row, strict=True))
         for row in set(rows.values())
     }
-    return Roster(strata, {household: usual[row] for household, row in rows.items()})
+    return Roster(
+        strata, {household: usual[row] for household, row in rows.items()}, tuple(warnings)
+    )
 
 
 def from_stream(db: Connection, stream: int, at: int) -> Roster:

@@ -80,6 +80,7 @@ class Experiments:
         roster: str | os.PathLike[str],
         *,
         sheet: str | None = None,
+        skip_hidden: bool = False,
         displace: bool = False,
         dry_run: bool = False,
         reason: str | None = None,
@@ -94,7 +95,9 @@ class Experiments:
             designed = stored_design(_source(db, first)).households
         if sheet is None and designed.roster and Path(designed.roster).name == path.name:
             sheet = designed.sheet
-        read = population.from_file(path, Population(strata=first.strata, sheet=sheet))
+        skip_hidden = skip_hidden or designed.skip_hidden
+        wanted = Population(strata=first.strata, sheet=sheet, skip_hidden=skip_hidden)
+        read = population.from_file(path, wanted, by_flags=True)
         with context.store.read() if dry_run else context.store.write() as db:
             catalogue, now = self._catalogue(db), context.clock.now()
             experiment = _unfinished(db, catalogue, name, now)
