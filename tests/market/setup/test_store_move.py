@@ -104,3 +104,24 @@ def test_a_database_of_another_market_and_a_table_that_would_be_lost_are_refused
         db.execute(text("CREATE TABLE notes (line TEXT)"))
     with pytest.raises(EcoGridError, match="does not know: notes"):
         move(market, postgres.new_database())
+
+
+def test_slips_made_before_the_move_are_alarms_and_are_undone_after_it(
+    market, clock, tmp_path, postgres_url
+):
+    populate(market).experiments.apply(write_design(tmp_path))
+    slips = [
+        market.prices.set("spot", 750_000, start=NOON + 100 * HOUR).change,
+        market.assign(1, "low").change,
+    ]
+    market.streams.edit("high", flat=1)
+    move(market, postgres_url)
+    with Market.open(market.directory.root, clock=clock) as grown:
+        assert {alarm.key for alarm in grown.status().alarms} == {
+            "implausible:spot",
+            "protocol:trial",
+        }
+        (edit,) = grown.experiments.details("trial").edits
+        for change in (*slips, edit.id):
+            grown.undo(change)
+        assert (grown.status().alarms, grown.streams.get("high").flat) == ((), 900)
