@@ -51,7 +51,8 @@ class GridFeeds:
         with self._context.store.read() as db:
             catalogue = Catalogue(db, self._context.settings)
         streams = catalogue.active if stream is None else [catalogue.find_active(stream)]
-        areas, replays = set(), set()
+        areas: set[str] = set()
+        replays: set[str] = set()
         for each, rule in imbalances.following(streams):
             source = imbalances.source_of(self._settings, catalogue, each)
             (replays if rule.replay else areas).add(source)
