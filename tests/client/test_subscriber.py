@@ -17,6 +17,7 @@ from ecogrid import (
     StreamSwitched,
 )
 from ecogrid.client import verifier
+from ecogrid.client.events import ForecastChanged
 from ecogrid.client.listening import price_feed
 from ecogrid.clock import SYSTEM_CLOCK
 from ecogrid.exceptions import (
@@ -118,6 +119,7 @@ def test_the_forecast_is_spliced_across_a_loan_and_a_gap(stage):
 
 def test_a_price_takes_effect_when_its_slot_begins_and_is_unknown_once_it_ends(stage, market, a):
     stage.prices(a, "daily", series(NOW, [5], HOUR))
+    assert market.next_event(60) == ForecastChanged(NOW, (77777,))
     stage.clock.advance(SLOT)
     assert market.next_event(60) == PriceChanged(NOW + SLOT, a, *series(NOW + SLOT, [110]))
     stage.clock.advance(SLOT)
@@ -237,6 +239,7 @@ def test_a_price_of_an_unknown_signer_is_refused(stage, market, a):
 def test_a_repeated_price_is_quiet(stage, market, a):
     payload = stage.prices(a, "rtm", series(NOW, [101]))
     await_event(market, PriceChanged)
+    await_event(market, ForecastChanged)
     stage.send(a.rtm_topic, payload)
     assert events_before_a_marker(stage, market, a.rtm_topic) == []
 
@@ -302,12 +305,12 @@ def test_a_full_queue_keeps_the_newest_events_and_says_how_many_it_lost(stage):
     stage.announce([(number, a, NOW, None) for number in range(100)])
     market = stage.subscribe(range(100), max_events=10)
     stage.change([(number, b, NOW, None) for number in range(100)])
-    wait_until(lambda: market.price(0).value == 2)
+    wait_until(lambda: values(market.forecast(0)) == [2])
     market.close()
-    dropped, *kept = market
-    assert dropped == EventsDropped(NOW, 102 - 10)
-    assert [event.household for event in kept[:-1]] == list(range(91, 100))
-    assert kept[-1].price.value == 2
+    dropped, *switches, price, forecast = market
+    assert dropped == EventsDropped(NOW, 103 - 10)
+    assert [event.household for event in switches] == list(range(92, 100))
+    assert (price.price.value, forecast.households) == (2, list(range(100)))
 
 
 def test_iteration_ends_when_another_thread_closes(market):

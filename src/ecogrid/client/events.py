@@ -1,6 +1,7 @@
 """What a `Subscriber` reports. `at` is when it noticed, by its own clock."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from datetime import datetime
 
 from ecogrid.errors import EcoGridError
@@ -21,6 +22,15 @@ class PriceChanged(Event):
 
     stream: Stream
     price: Price
+    households: Sequence[int] = field(default=(), compare=False)
+    """All the followed households that are on `stream` now, in ascending order."""
+
+
+@dataclass(frozen=True, slots=True)
+class ForecastChanged(Event):
+    """A price or a move has changed the values that `forecast` gives for these households."""
+
+    households: Sequence[int]
 
 
 @dataclass(frozen=True, slots=True)

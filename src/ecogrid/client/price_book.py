@@ -68,6 +68,15 @@ class PriceBook:
         self._floors.pop(channel, None)
         self._messages.pop(channel, None)
 
+    def copy(self) -> "PriceBook":
+        book = PriceBook()
+        book._floors, book._messages = self._floors.copy(), self._messages.copy()
+        return book
+
+    def holds_the_same(self, other: "PriceBook", stream_id: str) -> bool:
+        channels = ((stream_id, kind) for kind in PriceKind)
+        return all(self._messages.get(c) is other._messages.get(c) for c in channels)
+
     def keep_only(self, stream_ids: Collection[str]) -> None:
         self._messages = {c: m for c, m in self._messages.items() if c[0] in stream_ids}
 

@@ -7,6 +7,13 @@ from collections.abc import Callable
 from ecogrid.client.events import Event, EventsDropped
 from ecogrid.clock import Clock
 
+_MAX_NAMED = 25_000_000
+"""How many households the unread events may name together: 100 MB."""
+
+
+def _named(event: Event) -> int:
+    return len(getattr(event, "households", ()))
+
 
 class EventQueue:
     """Keeps the newest `capacity` events, and tells the reader how many it lost before them."""
@@ -15,15 +22,20 @@ class EventQueue:
         self.capacity = capacity
         self.wake: Callable[[], None] = lambda: None
         self._clock = clock
-        self._events: deque[Event] = deque(maxlen=capacity)
-        self._dropped = 0
+        self._events: deque[Event] = deque()
+        self._dropped = self._named = 0
         self._closed = False
         self._changed = threading.Condition()
 
     def put(self, event: Event) -> None:
         with self._changed:
             if not self._closed:
-                self._dropped += len(self._events) == self.capacity
+                self._named += _named(event)
+                while self._events and (
+                    len(self._events) == self.capacity or self._named > _MAX_NAMED
+                ):
+                    self._take()
+                    self._dropped += 1
                 self._events.append(event)
                 self._changed.notify()
                 if len(self._events) == 1:
@@ -41,7 +53,11 @@ class EventQueue:
             if self._dropped:
                 count, self._dropped = self._dropped, 0
                 return EventsDropped(self._clock.now(), count)
-            return self._events.popleft() if self._events else None
+            return self._take() if self._events else None
+
+    def _take(self) -> Event:
+        self._named -= _named(self._events[0])
+        return self._events.popleft()
 
     def close(self) -> None:
         with self._changed:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecogrid.client.events import (
+    ForecastChanged,
     MembershipBehind,
     MembershipExpired,
     MembershipRestored,
@@ -16,7 +17,9 @@ from ecogrid.client.events import (
     PriceUnknown,
     StreamSwitched,
 )
+from ecogrid.client.forecast_changes import ForecastChanges
 from ecogrid.client.freshness import State
+from ecogrid.client.households import Households
 from ecogrid.client.lag import USUAL_SLOT, Doubt, find_doubt, slot_of
 from ecogrid.client.listening.event_queue import EventQueue
 from ecogrid.client.listening.price_feed import PriceFeed
@@ -46,6 +49,8 @@ class Follower:
         self._portfolio: NDArray[np.int32] | None = None
         self._occupied: list[Stream] = []
         self._told: dict[str, Price | None] = {}
+        self._members: dict[str, Households] = {}
+        self.forecasts = ForecastChanges()
         self._lapse: type[MembershipExpired | MembershipBehind] | None = None
         self._behind_since: float | None = None
         self._looked = self._next_edge = self._next_price = -FOREVER
@@ -73,6 +78,7 @@ class Follower:
         if instant >= expiry:
             if self._lapse is not MembershipExpired:
                 self._lapse = MembershipExpired
+                self.forecasts.lapse()
                 self._events.put(MembershipExpired(now))
             self._behind_since = None
             return FOREVER
@@ -95,7 +101,12 @@ class Follower:
             self._follow_membership(index, now, self._follow_portfolio(state, now))
             news = True
         if news or instant >= self._next_price:
-            self._report_prices(now)
+            self._report_prices(index, now)
+        # The three messages of a stream that has just been joined make one change.
+        if news and not self._prices.awaits_any:
+            changed = self.forecasts.look(index, self._prices.book, state.portfolio, now)
+            if changed:
+                self._events.put(ForecastChanged(now, changed))
         return min(self._next_edge, self._next_price, expiry)
 
     def await_subscriptions(self, index: MembershipIndex | None, timeout: float) -> None:
@@ -111,6 +122,7 @@ class Follower:
         settled = time.monotonic() - self._behind_since >= self.settling_seconds(state)
         if settled and self._lapse is not MembershipBehind:
             self._lapse = MembershipBehind
+            self.forecasts.lapse()
             self._events.put(MembershipBehind(now, doubt.reason))
             # A caller that knows only the price events must stop using its price too.
             for stream in self._occupied:
@@ -138,6 +150,7 @@ class Follower:
             self._subscribed_for = index
             self._subscribed.notify_all()
         self._snapshot, self._next_edge = snapshot, snapshot.next_edge()
+        self._members.clear()
 
         joined: set[str] = set()
         if before:
@@ -151,7 +164,12 @@ class Follower:
         unchanged = {stream.id for stream in self._occupied} - joined
         self._told = {key: price for key, price in self._told.items() if key in unchanged}
 
-    def _report_prices(self, now: datetime) -> None:
+    def _members_of(self, stream: Stream, index: MembershipIndex, now: datetime) -> Households:
+        if stream.id not in self._members:
+            self._members[stream.id] = Households(index.households_on(stream, to_micros(now)))
+        return self._members[stream.id]
+
+    def _report_prices(self, index: MembershipIndex, now: datetime) -> None:
         book = self._prices.book
         for stream in self._occupied:
             price = book.price(stream.id, now, now)
@@ -161,7 +179,9 @@ class Follower:
                 continue
             self._told[stream.id] = price
             self._events.put(
-                PriceChanged(now, stream, price) if price else PriceUnknown(now, stream)
+                PriceChanged(now, stream, price, self._members_of(stream, index, now))
+                if price
+                else PriceUnknown(now, stream)
             )
         changes = (book.next_change(stream.id, now) for stream in self._occupied)
         self._next_price = min((to_micros(at) for at in changes if at), default=FOREVER)

@@ -89,6 +89,7 @@ class Listener:
         self.verify_prices(news=True)
         self._spawn("ecogrid-prices", self._wait_for_prices)
         self.prices.await_retained()
+        self.follower.forecasts.await_first_look()
 
     def open(self, state_dir: Path | None) -> None:
         """Load the state and subscribe. What comes waits for the two `verify_` methods."""

@@ -139,6 +139,10 @@ class PriceFeed:
     def follows(self, stream_id: str) -> bool:
         return stream_id in self._streams
 
+    @property
+    def awaits_any(self) -> bool:
+        return bool(self._awaited)
+
     def awaits(self, channel: Channel) -> bool:
         """Whether its topic is so newly subscribed to that a retained message may be under way."""
         return channel in self._awaited

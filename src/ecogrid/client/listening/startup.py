@@ -28,12 +28,16 @@ class Startup:
         # STOMP does not promise to retain, so a short silence there proves nothing.
         retains = all(node.protocol == "mqtt" for node in home.address.urls)
         self._grace = grace if retains else float("inf")
+        self._answer_due = time.monotonic() + grace
 
     def is_over(self, link: LinkState | None, *, idle: bool) -> bool:
         """`idle` says that no announcement waits to be verified. Raises if waiting is in vain."""
         if link and link.refused:
             raise RefusedError(link.reason)
         feed = self._feed
+        down = not link.connected if link else time.monotonic() >= self._answer_due
+        if down and idle and feed.resumed and feed.whole:
+            return True
         if not (feed.whole and Update.FULL in feed.heard):
             return False
         unstamped = feed.verifier.full_stamp is None
