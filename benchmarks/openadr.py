@@ -104,13 +104,14 @@ def row(name, ours, theirs):
     return name, f"{ours:,.0f}", f"{theirs:,.0f}", f"{ratio:.1f}", verdict(ratio >= TARGET)
 
 
-def measure(fleets):
+def measure(market, fleets):
     for fleet in fleets:
         print("Registering", file=sys.stderr)
         fleet.register()
     with_events = [fleet.take_events() for fleet in fleets]
     if not all(with_events):
         raise SystemExit("A first poll brought no event.")
+    market.assign(VENS + 1, "s0")
     first = [fleet.quiet_rate() for fleet in fleets]
     for name, kept_alive in (("connections kept alive", True), ("a new connection each", False)):
         rounds = [[fleet.quiet_rate(kept_alive) for fleet in fleets] for _ in range(ROUNDS)]
@@ -129,7 +130,8 @@ def main():
     ):
         logins = stock(market, vens)
         with Serve(folder), openleadr_vtn() as port:
-            rows = list(measure([Fleet(market.settings.http.port, logins), Fleet(port, logins)]))
+            fleets = [Fleet(market.settings.http.port, logins), Fleet(port, logins)]
+            rows = list(measure(market, fleets))
     print("## OpenADR polls\n")
     print(
         f"{vens:,} registered VENs send `oadrPoll`, {AT_ONCE} at a time and without TLS, to a real "
@@ -138,7 +140,7 @@ def main():
         f"{ROUNDS} rounds, and the others one round. Ours checks each VEN's password, and stores "
         "what it has sent. openleadr's checks no login and stores nothing, but validates each "
         "request against the schemas. Once after each change to the market, and once a slot, ours "
-        "works out from the store what each VEN should hold."
+        "works out each stream's events, and checks what the VENs hold in groups of hundreds."
     )
     print_table(["Polls a second", "ecogrid", "openleadr", "Ratio", f"At least {TARGET}"], rows)
 

@@ -3,6 +3,7 @@ from datetime import timedelta
 
 import pytest
 
+from ecogrid.gateways.interop.openadr import deliveries, polls
 from ecogrid.gateways.interop.openadr.deliveries import PATIENCE
 from support.interop import Ven, Xml, at, element, envelope, period, qualified, when
 from support.markets import HOUR, MINUTE, NOON
@@ -221,6 +222,24 @@ def test_vens_that_poll_together_each_get_their_own(vtn, market, call_event):
         events = Xml(valid_message(reply.content)).events()
         assert {*events} == ({"prices-2"} if n % 2 else {"prices-1", name})
         assert {event["ei:venID"] for event in events.values()} == {each.id}
+
+
+def test_working_ahead_for_the_others_hides_no_news(vtn, market, ven, monkeypatch):
+    monkeypatch.setattr(polls, "_MISSES_BEFORE_LOOKING_AHEAD", 0)
+    second, third = (Ven(vtn.party(name, household=2)) for name in ("second", "third"))
+    for each in (second, third):
+        each.register()
+    for each in (ven, second, third):
+        each.news()
+    market.streams.edit("spot", flat=1)
+    assert second.is_quiet()
+    with monkeypatch.context() as patched:
+        patched.delattr(deliveries, "plans")
+        assert third.is_quiet()
+    assert ven.news()["prices-1"].signal(PRICE)[-1][2] == "0.001"
+    market.streams.edit("peak", flat=2)
+    assert ven.is_quiet()
+    assert third.news()["prices-2"].signal(PRICE)[-1][2] == "0.002"
 
 
 class TestOnEitherDatabase:

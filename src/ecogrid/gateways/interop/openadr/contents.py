@@ -24,6 +24,7 @@ from ecogrid.gateways.interop.values import (
     highest,
     inside,
     joined,
+    whole_second,
 )
 from ecogrid.gateways.shared.upcoming_prices import View
 from ecogrid.market.households.timelines import read_timelines
@@ -121,8 +122,7 @@ def _parts(asked: Sequence[tuple[Event, list[LevelInterval]]]) -> Iterator[tuple
 @lru_cache(maxsize=512)
 def _edges(view: View) -> list[datetime]:
     """From one to the next, the events of a view's prices stay the same."""
-    prices = [price for leg in view.legs for price in leg_prices(leg)]
-    return sorted({view.start, *(p.start for p in prices), *(p.end for p in prices)})
+    return sorted({view.start, *(whole_second(t) for p in view.prices for t in (p.start, p.end))})
 
 
 @lru_cache(maxsize=512)

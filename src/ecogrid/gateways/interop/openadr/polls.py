@@ -3,12 +3,15 @@
 That memory is checked against the store's counters, in a read that begins after the poll arrived
 and is shared by all the polls that are waiting. So no answer is older than its question.
 The polls that memory cannot answer are worked out together, and their news is stored in one write.
+When several of them find nothing, as after a change elsewhere or in a new slot, the round also
+works out VENs that have yet to poll, since the queries cost far more than each further VEN.
 """
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import islice
 from typing import NamedTuple
 
 from sqlalchemy import select
@@ -24,6 +27,8 @@ from ecogrid.market.store import tables as market_tables
 from ecogrid.model.times import floor_time
 
 _LARGEST_ROUND = 200
+_MISSES_BEFORE_LOOKING_AHEAD = 16
+_LARGEST_LOOK_AHEAD = 500
 _COUNTERS = select(market_tables.market.c.last_change, LAST_REVISION.scalar_subquery())
 
 
@@ -63,20 +68,16 @@ class Polls:
         self._revisions: dict[str, int] = {}
         self._quiet: dict[str, Quiet] = {}
         self._usual: dict[str, bytes] = {}
+        self._expected: dict[str, None] = {}
+        self._misses = 0
 
     def state(self) -> asyncio.Future[State]:
         return self._readings.ask(None)
 
     async def answer(self, ven: Party, state: State) -> Reply:
-        known = self._quiet.get(ven.id)
-        if (
-            known is not None
-            and known.change >= state.change
-            and known.revision >= self._revisions.get(ven.id, 0)
-            and known.since <= self._node.market.clock.now() < known.until
-        ):
-            return known.reply
-        return await self._rounds.ask((ven, state))
+        self._expected[ven.id] = None
+        known = self._remembered(ven.id, state, self._node.market.clock.now())
+        return known or await self._rounds.ask((ven, state))
 
     def note_usual(self, ven: Party, poll: bytes) -> None:
         """A VEN's polls are all alike, so one that is not signed is read only once."""
@@ -85,29 +86,63 @@ class Polls:
     def is_usual(self, ven: Party, poll: bytes) -> bool:
         return self._usual.get(ven.id) == poll
 
+    def _remembered(self, ven_id: str, state: State, now: datetime) -> Reply | None:
+        known = self._quiet.get(ven_id)
+        if (
+            known is not None
+            and known.change >= state.change
+            and known.revision >= self._revisions.get(ven_id, 0)
+            and known.since <= now < known.until
+        ):
+            return known.reply
+        return None
+
     def _answer_all(self, polls: Sequence[tuple[Party, State]]) -> list[Reply]:
         """The lock for writing is taken only if there is news to record as sent."""
-        vens, replies = [*{ven.id: ven for ven, _ in polls}.values()], {}
-        slot = self._node.market.settings.market.slot
+        state = max((state for _, state in polls), key=lambda s: (s.change, s.revision))
+        vens, now = {ven.id: ven for ven, _ in polls}, self._node.market.clock.now()
+        replies = {id: known for id in vens if (known := self._remembered(id, state, now))}
+        if asked := [ven for ven in vens.values() if ven.id not in replies]:
+            found = self._find_quiet([*asked, *self._ahead(vens, state, now)], state)
+            self._misses += sum(ven.id in found for ven in asked)
+            replies |= found
+        if with_news := [ven for ven in asked if ven.id not in replies]:
+            replies |= self._tell(with_news)
+        return [replies[ven.id] for ven, _ in polls]
+
+    def _ahead(self, polling: Container[str], state: State, now: datetime) -> list[Party]:
+        """Some VENs that have polled before, and whose next poll memory could not answer."""
+        if self._misses < _MISSES_BEFORE_LOOKING_AHEAD:
+            return []
+        self._misses = 0
+        others = (id for id in [*self._expected] if id not in polling)
+        stale = (id for id in others if not self._remembered(id, state, now))
+        taken = [*islice(stale, _LARGEST_LOOK_AHEAD)]
+        for id in taken:
+            self._expected.pop(id, None)
+        return [state.by_id[id] for id in taken if id in state.by_id]
+
+    def _find_quiet(self, vens: Sequence[Party], state: State) -> dict[str, Reply]:
+        """The replies to those that have no news, which are remembered."""
+        slot, replies = self._node.market.settings.market.slot, {}
         with self._node.read() as call:
             plans, awaited = deliveries.plans(call, vens), reports.awaited(call, vens)
             inquiries, slot_end = INQUIRIES.of_each(call, vens), floor_time(call.now, slot) + slot
-        for ven, state in polls:
-            if (plan := plans.get(ven.id)) is None:
-                replies[ven.id] = _register_again(ven)
-            elif not (
-                plan.due(call.now) or inquiries[ven.id] or reports.untold(call, awaited[ven.id])
+        for ven in vens:
+            plan, requests = plans.get(ven.id), awaited[ven.id]
+            if (
+                not plan
+                or plan.due(call.now)
+                or inquiries[ven.id]
+                or reports.untold(call, requests)
             ):
-                reminders = [f.told + deliveries.PATIENCE for f in awaited[ven.id] if f.told]
-                until = min([slot_end, *plan.moments(), *reminders])
-                known = self._quiet.get(ven.id)
-                replies[ven.id] = reply = Reply(
-                    known.reply.message if known else _nothing(ven), plan.signed
-                )
-                self._quiet[ven.id] = Quiet(state.change, state.revision, call.now, until, reply)
-        if with_news := [ven for ven in vens if ven.id not in replies]:
-            replies |= self._tell(with_news)
-        return [replies[ven.id] for ven, _ in polls]
+                continue
+            reminders = [f.told + deliveries.PATIENCE for f in requests if f.told]
+            until, known = min([slot_end, *plan.moments(), *reminders]), self._quiet.get(ven.id)
+            reply = Reply(known.reply.message if known else _nothing(ven), plan.signed)
+            self._quiet[ven.id] = Quiet(state.change, state.revision, call.now, until, reply)
+            replies[ven.id] = reply
+        return replies
 
     def _tell(self, vens: Sequence[Party]) -> dict[str, Reply]:
         replies, sending = {}, {}
@@ -148,9 +183,9 @@ class Polls:
         if last is not None and roll is last.roll:
             return State(change, revision, roll, last.by_id)
         by_id = {party.id: party for party in roll.by_name.values()}
-        for known in (self._quiet, self._usual, self._revisions):
+        for known in (self._quiet, self._usual, self._revisions, self._expected):
             for removed in {*known} - by_id.keys():
-                del known[removed]
+                known.pop(removed, None)
         return State(change, revision, roll, by_id)
 
 

@@ -9,7 +9,6 @@ import threading
 from collections import deque
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from typing import cast
 
 from sqlalchemy import bindparam, func, insert, select, update
 
@@ -17,7 +16,7 @@ from ecogrid.gateways.interop import tables
 from ecogrid.gateways.interop.node import Node
 from ecogrid.gateways.interop.openadr3 import objects
 from ecogrid.gateways.interop.openadr3.objects import Json, Shown
-from ecogrid.gateways.interop.values import Period, since_time
+from ecogrid.gateways.interop.values import since_time
 from ecogrid.market import log
 from ecogrid.market.parties import Party
 from ecogrid.market.service import Service
@@ -187,5 +186,5 @@ def _changes(
 
 
 def _same(old: Shown, new: Shown, now: datetime) -> bool:
-    before, after = (since_time(cast("Sequence[Period]", s.intervals), now) for s in (old, new))
+    before, after = since_time(old.intervals, now), since_time(new.intervals, now)
     return old.source == new.source and before == after

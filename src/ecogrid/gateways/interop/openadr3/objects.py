@@ -28,14 +28,13 @@ PROGRAM = "ecogrid"
 _LEVEL = {"objectType": "EVENT_PAYLOAD_DESCRIPTOR", "payloadType": "SIMPLE"}
 
 Json = dict[str, Any]
-Intervals = Sequence[PriceInterval] | Sequence[LevelInterval]
 
 
 @dataclass(frozen=True, slots=True)
 class Shown:
     """An event as one household sees it."""
 
-    intervals: Intervals
+    intervals: Sequence[PriceInterval | LevelInterval]
     source: Event | None
     """The operator's event, or None for the prices."""
     modified: datetime
@@ -46,7 +45,8 @@ def events_of(call: Call, households: Collection[int]) -> dict[int, dict[str, Sh
 
     The protocol cannot mark an event as a test, so a test is left out.
     """
-    timelines = {h: [] for h in households} | read_timelines(call.db, {*households})
+    assigned = read_timelines(call.db, households)
+    timelines = {household: assigned.get(household, []) for household in households}
     views = call.node.upcoming.of_timelines(call.db, timelines)
     recent = call.node.events.recent(call.db)
     entries = [entry for entry in recent if not (entry.event.test or entry.event.cancelled)]
@@ -101,7 +101,7 @@ def _prices(view: View) -> Sequence[PriceInterval]:
 
 
 @lru_cache(maxsize=64)  # Every household of a stream is sent the same.
-def _intervals(intervals: Intervals) -> list[Json]:
+def _intervals(intervals: tuple[PriceInterval | LevelInterval, ...]) -> list[Json]:
     """Each has a period of its own, so an unknown price is a gap."""
     return [
         {"id": number, "intervalPeriod": _period(each), "payloads": [_payload(each)]}
