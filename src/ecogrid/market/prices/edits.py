@@ -148,4 +148,5 @@ def take_back(
 
 
 def undone_by(db: Connection, change: int) -> int | None:
-    return db.scalar(select(_edits.undone_by).where(_edits.change == change).limit(1))
+    by: int | None = db.scalar(select(_edits.undone_by).where(_edits.change == change).limit(1))
+    return by
