@@ -312,3 +312,17 @@ def test_a_row_that_the_sheet_hides_is_told_of_or_left_out(ecogrid, market, tmp_
         assert "--skip-hidden" in ecogrid(f"{command} roster.xlsx --dry-run").err
         assert ecogrid(f"{command} roster.xlsx --skip-hidden").code == 0
     assert market.timeline(8) == []
+
+
+def test_a_plan_warns_of_a_tariff_that_was_meant_per_kwh(ecogrid, tmp_path):
+    ecogrid("stream add tiny --base spot --tariff 13-14=0.5")
+    write_design(tmp_path, arms=[ARMS[0], ARMS[1] | {"stream": "tiny"}])
+    assert "by at most 0.5 DKK/MWh" in ecogrid("experiment plan design.toml").err
+    ecogrid("stream edit tiny --tariff 13-14=0.5 --unit kWh")
+    assert ecogrid("experiment plan design.toml").err == ""
+
+
+def test_a_price_set_for_the_wrong_year_is_told(ecogrid, market):
+    assert "not be published" in ecogrid("prices set 800 --stream spot --from 2026-01-13").err
+    assert "masks every day-ahead" in ecogrid("prices set 800 --stream spot --until 2028-01-13").err
+    assert market.log(1)[0].summary.endswith(" at 800")

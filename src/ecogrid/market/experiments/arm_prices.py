@@ -81,6 +81,11 @@ def arm_prices(
                     f"The arm {arm.name!r} has the same prices as the control, wherever both are "
                     "known."
                 )
+            elif settled and (gap := _slight_difference(pairs)):
+                warnings.append(
+                    f"The arm {arm.name!r} differs from the control by at most {gap:f} "
+                    f"{settings.currency}/MWh. If its rule is per kWh, edit it with --unit kWh."
+                )
             elif _recipe(catalogue, arm.stream, start, end) == _recipe(
                 catalogue, control.stream, start, end
             ):
@@ -108,6 +113,12 @@ def _side_by_side(
     for start in {price.start for price in (*one, *other)}:
         if (first := price_at(one, start)) and (second := price_at(other, start)):
             yield first.value, second.value
+
+
+def _slight_difference(pairs: Sequence[tuple[Decimal, Decimal]]) -> Decimal | None:
+    """The largest difference, if it is under a hundredth of the highest price."""
+    gap = max((abs(one - other) for one, other in pairs), default=None)
+    return gap if gap and gap * 100 < max(abs(other) for _, other in pairs) else None
 
 
 def _recipe(catalogue: Catalogue, name: str, start: datetime, end: datetime) -> list[object]:

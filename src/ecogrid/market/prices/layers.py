@@ -42,6 +42,7 @@ LONGEST_SPAN = timedelta(days=3660)
 """The most that one price may last, and that one look-up may cover."""
 _LAST = EPOCH.replace(year=9000)
 _EDITS_SHOWN = 20
+_LONG_OVERRIDE = timedelta(days=7)
 
 Number = Decimal | int | float | str
 
@@ -125,7 +126,8 @@ class Prices:
             price = Price(
                 floor_time(start, slot), ceil_time(end, slot), amount, self._settings.currency
             )
-            return self._store(db, target, self._checked([price], _layer(layer)), reason, dry_run)
+            done = self._store(db, target, self._checked([price], _layer(layer)), reason, dry_run)
+        return replace(done, warnings=(*done.warnings, *self._odd_span(price, _layer(layer), now)))
 
     def clear(
         self,
@@ -237,7 +239,7 @@ class Prices:
         change = None
         if new != old and not dry_run:
             summary = f"{stream.name}: {layer} from {format_utc(start)} to {format_utc(end)}"
-            if len(series) == 1:
+            if clearing or len({price.value for price in series}) == 1:
                 summary += " cleared" if clearing else f" at {format_value(series[0].value)}"
             change = log.record(db, self._context, log.PRICES, summary, reason)
             edits.write_layer(db, stream.key, layer, old, new, change)
@@ -265,6 +267,14 @@ class Prices:
             edits=tuple(islice(replaced, _EDITS_SHOWN)),
             warnings=tuple(warnings),
         )
+
+    def _odd_span(self, price: Price, layer: Layer, now: datetime) -> Iterator[str]:
+        """What a wrong day or year in a typed time looks like."""
+        end = self._settings.when(price.end)
+        if price.end <= now:
+            yield f"This price ended at {end}, so it will not be published."
+        elif layer != Layer.DAY_AHEAD and price.end - max(price.start, now) > _LONG_OVERRIDE:
+            yield f"This {layer} price masks every day-ahead price until {end}."
 
     def _implausible(
         self, db: Connection, stream: MarketStream, series: Sequence[Price], differs: bool
