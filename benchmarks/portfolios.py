@@ -30,7 +30,8 @@ from ecogrid import Subscriber, Trust
 url, trust, party, password = json.load(sys.stdin)
 began = time.perf_counter()
 with Subscriber(url, Trust.from_file(trust), party=party, username=party, password=password) as s:
-    assert all(s.price(number) for number in s.portfolio)
+    while not all(s.price(number) for number in s.portfolio):
+        assert s.next_event(60)
     took = time.perf_counter() - began
     print(took, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 """

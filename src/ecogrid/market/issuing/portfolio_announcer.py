@@ -2,9 +2,11 @@
 
 import heapq
 import threading
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
+from itertools import islice
 
 from sqlalchemy import Connection
 
@@ -40,6 +42,8 @@ class PortfolioAnnouncer:
         self._renewal = timedelta(seconds=renewal)
         self._handed_over: dict[int, int] = {}
         self._refused: dict[int, tuple[int, str]] = {}
+        self._queue: deque[int] = deque()
+        self._queue_change: int | None = None
         self._confirmed_slot: datetime | None = None
         self._held_since: datetime | None = None
 
@@ -63,16 +67,17 @@ class PortfolioAnnouncer:
             with self._lock:
                 for entry in filter(None, map(entries.get, outgrown)):
                     entry.outdated = max(entry.outdated, entry.moved)
+                self._queue_change = None
         return bool(due)
 
     def issue_fulls(self) -> bool:
         """For a few of the portfolios that are due one, the most pressing. False if none is."""
         with self._current() as (_, ledger):
-            change, due = ledger.change, heapq.nsmallest(AT_ONCE, self._due_fulls())
+            change, due = ledger.change, self._due_fulls()
         if due:
-            refused = self._issuer.issue_fulls(key for _, key in due)
+            refused = self._issuer.issue_fulls(due)
             with self._lock:
-                for _, key in due:
+                for key in due:
                     self._refused.pop(key, None)
                 self._refused |= {key: (change, why) for key, why in refused.items()}
         return bool(due)
@@ -107,19 +112,29 @@ class PortfolioAnnouncer:
             self._ledger.catch_up(db)
             yield db, self._ledger
 
-    def _due_fulls(self) -> Iterator[tuple[int, int]]:
-        """Each key after its rank. Those with news go first, and of them the latest."""
-        if not self._ledger.entries:
-            return
+    def _due_fulls(self) -> list[int]:
+        """The first few. All are ranked again only after a change, or when the queue runs out."""
+        ledger = self._ledger
+        if not ledger.entries:
+            return []
         now, serial = self._context.clock.now(), serial_of(self._keys.signer())
         earliest, latest = now - self._renewal, now + self._renewal
-        for key, entry in self._ledger.entries.items():
-            if key in self._refused and self._refused[key][0] == self._ledger.change:
-                continue
+
+        def rank(key: int) -> int:
+            """Those with news go first, and of them the latest. 0 is not due."""
+            entry, refusal = ledger.entries.get(key), self._refused.get(key)
+            if entry is None or (refusal and refusal[0] == ledger.change):
+                return 0
             if (full := entry.full) is None or entry.lacks_full:
-                yield -max(entry.moved, entry.outdated, entry.portfolio.revision), key
-            elif full.signer != serial or not earliest < full.issued < latest:
-                yield full.sequence, key
+                return -1 - max(entry.moved, entry.outdated, entry.portfolio.revision)
+            return 0 if full.signer == serial and earliest < full.issued < latest else full.sequence
+
+        while self._queue and not rank(self._queue[0]):
+            self._queue.popleft()
+        if not self._queue or self._queue_change != ledger.change:
+            self._queue = deque(sorted(filter(rank, ledger.entries), key=rank))
+            self._queue_change = ledger.change
+        return [*islice(filter(rank, self._queue), AT_ONCE)]
 
     def _messages(self, db: Connection, entry: Entry) -> Iterator[Outgoing]:
         """The `changes` goes first, and waits for its `full` at the reader."""
@@ -136,16 +151,16 @@ class PortfolioAnnouncer:
         market, slot = settings.market, floor_time(now, settings.market.slot)
         if not ledger.closed and (not ledger.entries or slot == self._confirmed_slot):
             return []
-        current = frozenset(
-            entry.changes.sequence
-            for entry in ledger.entries.values()
-            if entry.changes and not (entry.lacks_full or entry.lacks_changes)
-        )
-        if len(current) < len(ledger.entries):
+        if not all(entry.is_current for entry in ledger.entries.values()):
             self._held_since = self._held_since or now
             if abs(now - self._held_since) < market.slot / 2:
                 self._confirmed_slot = None
                 return []
+        current = frozenset(
+            each.changes.sequence
+            for each in ledger.entries.values()
+            if each.changes and each.is_current
+        )
         confirmation = PortfolioConfirmation(
             market.id, ledger.sequence, now, market.slot_seconds, current
         )

@@ -23,7 +23,8 @@ from ecogrid.wire.signer import Signer
 
 AT_ONCE = 8
 """The portfolios of one transaction. Prices and commands wait for its lock."""
-_DRAFTING_SECONDS = 0.05
+_DRAFTING_SECONDS = 0.1
+"""Of processor time. After a large portfolio, what is pressing is looked at again."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,7 +45,7 @@ class PortfolioIssuer:
     def issue_fulls(self, keys: Iterable[int]) -> dict[int, str]:
         """Give one or more of these a `full` and its `changes`. Returns the refusals, by key."""
         signer = self._keys.accepted_signer()
-        drafts, refused, deadline = [], {}, time.monotonic() + _DRAFTING_SECONDS
+        drafts, refused, deadline = [], {}, time.thread_time() + _DRAFTING_SECONDS
         with self._context.store.read() as db:
             change, catalogue = log.last_change(db), Catalogue(db, self._settings)
             for key in keys:
@@ -57,7 +58,7 @@ class PortfolioIssuer:
                     continue
                 unchanged = portfolio_members.changed_members(*scope, {})
                 drafts.append(_Drafted(portfolio, full, self._draft(Update.CHANGES, unchanged)))
-                if time.monotonic() > deadline:
+                if time.thread_time() > deadline:
                     break
         with self._outbox.batch() as batch:
             latest = log.last_change(batch.db)
@@ -93,8 +94,9 @@ class PortfolioIssuer:
 
     def _changes(self, batch: Batch, portfolio: Portfolio, after_change: int) -> Draft | None:
         """None if too many have moved."""
-        since = portfolio_members.moved_since(batch.db, portfolio, after_change)
-        if len(since) > self._settings.announcements.max_changes:
+        most = self._settings.announcements.max_changes
+        since = portfolio_members.moved_since(batch.db, portfolio, after_change, most)
+        if since is None:
             return None
         catalogue = Catalogue(batch.db, self._settings)
         members = portfolio_members.changed_members(

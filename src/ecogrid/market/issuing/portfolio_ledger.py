@@ -49,6 +49,10 @@ class Entry:
     def lacks_changes(self) -> bool:
         return self.changes is None or self.changes.change < self.moved
 
+    @property
+    def is_current(self) -> bool:
+        return not (self.lacks_full or self.lacks_changes)
+
 
 class Ledger:
     """Each look at the store costs what has happened since the last. One thread at a time."""

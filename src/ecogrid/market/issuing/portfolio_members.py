@@ -34,11 +34,20 @@ _NOBODY = 0
 """The format needs one member. In an empty portfolio, readers pass over it."""
 
 
-def moved_since(db: Connection, portfolio: Portfolio, change: int) -> dict[int, int]:
-    """Each of its households that has moved after a change, and the earliest start of a move."""
+def moved_since(
+    db: Connection, portfolio: Portfolio, change: int, most: int
+) -> dict[int, int] | None:
+    """Each of its households that has moved after a change, and the earliest start of a move.
+
+    None if there are more than `most` moves.
+    """
     few = intervals.count_moves(db, change, portfolio.size + 1) <= portfolio.size
-    query, since = _AMONG_MOVES if few else _AMONG_HELD, dict[int, int]()
-    for household, start in db.execute(query, {"portfolio": portfolio.key, "change": change}):
+    query = (_AMONG_MOVES if few else _AMONG_HELD).limit(most + 1)
+    moves = db.execute(query, {"portfolio": portfolio.key, "change": change}).all()
+    if len(moves) > most:
+        return None
+    since: dict[int, int] = {}
+    for household, start in moves:
         since[household] = min(start, since.get(household, start))
     return since
 

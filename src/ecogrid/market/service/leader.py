@@ -79,12 +79,12 @@ class Leader:
         self._unpriced: set[tuple[str, datetime]] = set()
         self._stored_alarms: tuple[list[Alarm], float] = [], time.monotonic()
 
-        self._sending = [
-            Loop("publisher", 0.2, self._publish, alarms),
+        self._announcing = [
             Loop("announcer of changes", 1, self._announce_changes, alarms),
             Loop("announcer of fulls", 0.5, self._announce_full, alarms),
             *self._portfolios.loops,
         ]
+        self._sending = [Loop("publisher", 0.2, self._publish, alarms), *self._announcing]
         self._loops = [
             *self._sending,
             Loop("store watch", _WATCH_SECONDS, self._watch, alarms),
@@ -102,7 +102,8 @@ class Leader:
     def ready(self) -> bool:
         """Whether everything due has been issued, and the market's own broker is linked."""
         own = self.dispatcher.states().get(self._market.settings.broker.url)
-        return all(loop.succeeding for loop in self._sending) and own is not None and own.connected
+        issued = self._portfolios.begun and all(loop.succeeding for loop in self._sending)
+        return issued and own is not None and own.connected
 
     def fenced(self) -> bool:
         """Whether the store has turned this term away, because a later one has begun."""
@@ -138,8 +139,10 @@ class Leader:
         with self._context.store.read() as db:
             change, sequence = db.execute(_COUNTERS).one()
         if (change, sequence) != self._counters:
+            # A new message alone is no news to the publisher, and portfolios make thousands.
+            changed = self._counters is None or change != self._counters[0]
             self._counters = change, sequence
-            for loop in self._sending:
+            for loop in self._sending if changed else self._announcing:
                 loop.wake()
 
     def _publish(self) -> float:

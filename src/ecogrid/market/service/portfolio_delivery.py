@@ -34,6 +34,8 @@ class PortfolioDelivery:
         self._handing_over = threading.Lock()
         self._unsent: list[Outgoing] = []
         self._closed = False
+        self.begun = False
+        """Whether every portfolio has been issued in this term."""
         self.loops = [
             Loop("announcer of portfolios' changes", 0.1, self._announce_changes, alarms),
             Loop("announcer of portfolios' fulls", 0.5, self._announce_fulls, alarms),
@@ -78,6 +80,7 @@ class PortfolioDelivery:
         if self._is_backed_up():
             return _BACKLOG_SECONDS
         if not self._announcer.issue_fulls():
+            self.begun = True
             return None
         self._hand_over()
         return 0
