@@ -144,7 +144,16 @@ _KNOWN = {key: area for name, area in _names() for key in _spellings(name)}
 
 def known_place(name: str) -> str | None:
     """The usual name of a zone or of a country that has several, from any spelling."""
+    if described := re.fullmatch(r"(\S+) \((.+)\)", name):
+        code, country = (_KNOWN.get(_key(part)) for part in described.groups())
+        if code and code == country:
+            return code
     return _KNOWN.get(_key(name))
+
+
+def with_country(area: str) -> str:
+    """As `ES (Spain)`, for a list in a message."""
+    return f"{area} ({COUNTRIES[area].split('|')[1]})" if area in COUNTRIES else area
 
 
 def known_area(name: str) -> str | None:

@@ -8,10 +8,10 @@ from decimal import Decimal
 from ecogrid.errors import InputError
 from ecogrid.model.prices import parse_currency, parse_unit, parse_value
 from ecogrid.model.times import find_zone
-from ecogrid.sources.areas import matching
+from ecogrid.sources.areas import matching, with_country
 from ecogrid.sources.prices.money import Money, read_money
 
-_LISTED = 40
+_LISTED = 60
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,7 +80,7 @@ class PriceOptions:
             return found
         if len(areas) == 1 and not self.area:
             return next(iter(areas))
-        listed = ", ".join(sorted(areas)[:_LISTED])
+        listed = ", ".join(map(with_country, sorted(areas)[:_LISTED]))
         cause = f"no prices for {wanted}, only for" if wanted else "prices for several areas:"
         raise InputError(f"The file has {cause} {listed}. Choose one with --area.")
 
@@ -94,7 +94,10 @@ class PriceOptions:
             stated = [self._unstated_currency()]
         listed = " and ".join(sorted(stated))
         if self.file_currency and self.file_currency not in stated:
-            raise InputError(f"The file's prices are in {listed}. Leave out --file-currency.")
+            raise InputError(
+                f"The file's prices are in {listed}, not {self.file_currency}. "
+                "Leave out the --file-currency or --currency that says so."
+            )
         choices = [self.file_currency, self.currency, "EUR", *(stated if len(stated) == 1 else ())]
         chosen = next((choice for choice in choices if choice in stated), None)
         if chosen is None:

@@ -1,5 +1,6 @@
 """Countries and bidding zones by their ISO 3166 codes and English, German and Danish names."""
 
+# Each begins with its three-letter code and its English name.
 COUNTRIES = {
     "AL": "ALB|Albania|Albanien",
     "AT": "AUT|Austria|Österreich|Østrig",
@@ -10,7 +11,7 @@ COUNTRIES = {
     "CH": "CHE|Switzerland|Schweiz",
     "CY": "CYP|Cyprus|Zypern|Cypern",
     "CZ": "CZE|Czechia|Czech Republic|Tschechien|Tschechische Republik|Tjekkiet",
-    "DE-LU": "DEU|LUX|Germany|Deutschland|Tyskland|Luxembourg|Luxemburg|Germany/Luxembourg"
+    "DE-LU": "DEU|Germany|LUX|Deutschland|Tyskland|Luxembourg|Luxemburg|Germany/Luxembourg"
     "|Deutschland/Luxemburg|Tyskland/Luxembourg",
     "DK": "DNK|Denmark|Dänemark|Danmark",
     "EE": "EST|Estonia|Estland",

@@ -1,10 +1,12 @@
 """Assigning households to streams, and looking up what was assigned."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 from sqlalchemy import Connection, select
 
@@ -12,6 +14,8 @@ from ecogrid.errors import InputError
 from ecogrid.market import log
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
+from ecogrid.market.households.bulk_rows import commit_rows, prepare_rows
+from ecogrid.market.households.cohorts import Cohorts, find_cohorts
 from ecogrid.market.households.rules import Checker, whole_milliseconds
 from ecogrid.market.households.timelines import (
     Move,
@@ -24,11 +28,16 @@ from ecogrid.market.households.timelines import (
 from ecogrid.market.store import tables
 from ecogrid.model.membership import Assignment, Membership, install_number
 from ecogrid.model.times import FOREVER, from_micros, to_micros
+from ecogrid.sources.households.assignments import Assignments, by_column
+from ecogrid.sources.text.bulk import collector_paused
 
 JUST_NOW = timedelta(seconds=5)
 """A start this recent means now: it was the present when the caller read the clock."""
 PLANNED_UNDER_LOCK = 5000
+_DRAFTS = 3
+"""How often many assignments are planned outside the lock, while others change the store."""
 
+_Own = TypeVar("_Own", Move, Membership)
 Numbers = int | str | Iterable[int | str]
 
 
@@ -78,7 +87,8 @@ class _Draft:
     """Assignments as worked out on the store after one change, and not yet written."""
 
     after_change: int
-    plan: Plan
+    commit: Callable[[Connection, int], None]
+    """Writes them under the number of their change."""
     action: str
     summary: str | None
     """None if there is nothing to log."""
@@ -101,43 +111,60 @@ class Households:
         only_new: bool = False,
     ) -> Outcome:
         """Make all of the assignments in one transaction, or none of them."""
-        store, assignments = self._context.store, list(assignments)
+        store = self._context.store
         earliest = None if backdate else to_micros(self._context.clock.now() - JUST_NOW)
-        draft = change = None
-        # Working out many takes longer than writing them, and the publisher needs the lock too.
-        if dry_run or len(assignments) > PLANNED_UNDER_LOCK:
+        asked = assignments if isinstance(assignments, Assignments) else list(assignments)
+        make_draft = partial(
+            self._draft, asked=asked, earliest=earliest, displace=displace, only_new=only_new
+        )
+        if dry_run:
             with store.read() as db:
-                draft = self._draft(db, assignments, earliest, displace, only_new)
-            if dry_run:
+                return make_draft(db).outcome
+
+        def commit(db: Connection, draft: _Draft) -> Outcome:
+            if draft.summary is None:
                 return draft.outcome
+            summary = draft.summary + (", backdated" if backdate else "")
+            change = log.record(db, self._context, draft.action, summary, reason)
+            draft.commit(db, change)
+            return replace(draft.outcome, change=change)
+
+        # Working out many takes longer than writing them, and the publisher needs the lock too.
+        for _ in range(_DRAFTS if len(asked) > PLANNED_UNDER_LOCK else 0):
+            with store.read() as db, collector_paused():
+                draft = make_draft(db)
+            with store.write() as db:
+                if not log.changed_since(db, draft.after_change, besides=log.PRICES):
+                    return commit(db, draft)
+            del draft
         with store.write() as db:
-            if draft is None or log.changed_since(db, draft.after_change, besides=log.PRICES):
-                del draft
-                draft = self._draft(db, assignments, earliest, displace, only_new)
-            if draft.summary is not None:
-                summary = draft.summary + (", backdated" if backdate else "")
-                change = log.record(db, self._context, draft.action, summary, reason)
-                commit_plan(db, draft.plan, change)
-        return replace(draft.outcome, change=change)
+            return commit(db, make_draft(db))
 
     def _draft(
         self,
         db: Connection,
-        assignments: Sequence[Assignment],
+        *,
+        asked: Assignments | list[Assignment],
         earliest: int | None,
         displace: bool,
         only_new: bool,
     ) -> _Draft:
-        catalogue = Catalogue(db, self._context.settings)
+        catalogue, cohorts = Catalogue(db, self._context.settings), _cohorts(db, asked)
         # Waiting for the lock must neither refuse a start of now nor let it rewrite the past.
         now = whole_milliseconds(self._context.clock.now())
-        moves = Checker(catalogue, now, earliest).moves(assignments)
-        households = {move.household for move in moves}
+        moves = _checked(Checker(catalogue, now, earliest), asked, cohorts)
+        sizes = cohorts.sizes if cohorts else dict.fromkeys((move.household for move in moves), 1)
         if only_new:
-            known = read_timelines(db, sorted(households))
+            known = read_timelines(db, sorted(sizes))
             moves = [move for move in moves if move.household not in known]
-        plan = plan_moves(db, moves)
-        interruptions = [*self._interrupted(db, catalogue, plan, from_micros(now))]
+        plan = whole = plan_moves(db, moves)
+        displaced: Iterable[Membership] = _displaced(plan, catalogue, now)
+        every_move: Iterable[Move] = moves
+        if cohorts:
+            whole = Plan(plan.moves, cohorts.spread(plan.before), cohorts.spread(plan.after))
+            displaced = (replace(each, household=h) for h, each in _of_members(cohorts, displaced))
+            every_move = (Move(h, *each[1:]) for h, each in _of_members(cohorts, moves))
+        interruptions = [*self._interrupted(db, catalogue, whole, from_micros(now))]
         if not displace and (locked := next((i for i in interruptions if i.locked), None)):
             raise InputError(
                 f"The experiment {locked.experiment!r} is locked, and this would move "
@@ -147,17 +174,18 @@ class Households:
             )
         outcome = Outcome(
             change=None,
-            changed=len(plan.after),
-            unchanged=len(households) - len(plan.after),
-            displaced=tuple(_displaced(plan, catalogue, now)),
+            changed=len(whole.after),
+            unchanged=sum(sizes.values()) - len(whole.after),
+            displaced=tuple(displaced),
             interrupted=tuple(each.experiment for each in interruptions),
             off_protocol=sum(each.households for each in interruptions),
-            new=len(plan.after.keys() - plan.before.keys()),
-            streams=_by_stream(moves, len(households), catalogue),
+            new=sum(sizes[household] for household in plan.after.keys() - plan.before.keys()),
+            streams=_by_stream(moves, sizes, catalogue),
         )
         action = "assign" if any(move.stream is not None for move in moves) else "unassign"
-        summary = None if not plan.after and repeats(db, moves, now) else _summary(plan, outcome)
-        return _Draft(log.last_change(db), plan, action, summary, outcome)
+        idle = not plan.after and repeats(db, every_move, now)
+        summary = None if idle else _summary(plan, sizes, outcome)
+        return _Draft(log.last_change(db), _committer(plan, cohorts), action, summary, outcome)
 
     def timeline(self, household: int) -> list[Membership]:
         household = install_number(household)
@@ -194,6 +222,38 @@ def listed(households: Numbers) -> list[Any]:
     return [households]
 
 
+def _cohorts(db: Connection, asked: Assignments | list[Assignment]) -> Cohorts | None:
+    if len(asked) > PLANNED_UNDER_LOCK:
+        with suppress(InputError):  # The checker names every bad one.
+            return find_cohorts(db, asked if isinstance(asked, Assignments) else by_column(asked))
+    return None
+
+
+def _checked(checker: Checker, asked: Iterable[Assignment], cohorts: Cohorts | None) -> list[Move]:
+    """The moves of the leaders, or else of all. A leader's problem is told for each member."""
+    if cohorts:
+        try:
+            return checker.moves(cohorts.assignments)
+        except InputError:
+            checker.moves(list(asked))
+            raise
+    return checker.moves(list(asked))
+
+
+def _of_members(cohorts: Cohorts, of_leaders: Iterable[_Own]) -> Iterator[tuple[int, _Own]]:
+    by_leader = defaultdict(list)
+    for each in of_leaders:
+        by_leader[each.household].append(each)
+    yield from cohorts.each(by_leader)
+
+
+def _committer(plan: Plan, cohorts: Cohorts | None) -> Callable[[Connection, int], None]:
+    if cohorts is None:
+        return lambda db, change: commit_plan(db, plan, change)
+    rows = prepare_rows(plan, cohorts.rows)
+    return lambda db, change: commit_rows(db, rows, change)
+
+
 def _displaced(plan: Plan, catalogue: Catalogue, now: int) -> Iterator[Membership]:
     """Planned moves whose beginning no longer happens."""
     for household, before in plan.before.items():
@@ -206,17 +266,19 @@ def _displaced(plan: Plan, catalogue: Catalogue, now: int) -> Iterator[Membershi
 
 
 def _by_stream(
-    moves: Sequence[Move], households: int, catalogue: Catalogue
+    moves: Sequence[Move], sizes: Mapping[int, int], catalogue: Catalogue
 ) -> tuple[tuple[str | None, int], ...]:
-    if len(moves) != households:
-        moves = [*{(move.household, move.stream): move for move in moves}.values()]
-    counts = Counter(move.stream for move in moves).most_common()
-    return tuple((None if key is None else catalogue[key].name, count) for key, count in counts)
+    counts: Counter[int | None] = Counter()
+    for household, stream in dict.fromkeys((move.household, move.stream) for move in moves):
+        counts[stream] += sizes[household]
+    found = counts.most_common()
+    return tuple((None if key is None else catalogue[key].name, count) for key, count in found)
 
 
-def _summary(plan: Plan, outcome: Outcome) -> str:
+def _summary(plan: Plan, sizes: Mapping[int, int], outcome: Outcome) -> str:
     names = sorted(name or "no stream" for name, _ in outcome.streams)
     households = plan.after or {move.household for move, _ in plan.moves}
-    who = f"{len(households):,} households" if len(households) > 1 else str(min(households))
+    count = sum(sizes[household] for household in households)
+    who = f"{count:,} households" if count > 1 else str(min(households))
     where = ", ".join(names) if len(names) <= 5 else f"{len(names)} streams"
     return f"{who} to {where}{'' if plan.after else ', as before'}"

@@ -67,7 +67,7 @@ def plan_moves(db: Connection, moves: Sequence[Move]) -> Plan:
     return plan
 
 
-def repeats(db: Connection, moves: Sequence[Move], now: int) -> bool:
+def repeats(db: Connection, moves: Iterable[Move], now: int) -> bool:
     """Whether the last change to each household said just this, or there has been none."""
     logged, reversals = tables.moves.c, tables.reversals.c
     undone = select(reversals.change).where(

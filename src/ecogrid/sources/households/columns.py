@@ -35,7 +35,7 @@ _ROLES = {
 _NUMBER_ROLES = ("install number", "household", "number")
 # What is meant as a number, however badly, and so must not be passed over as a title.
 _NUMBER_LIKE = re.compile(
-    r"""[='"+-]*\d\S*|[\d\s.,;']+|\S?\d{3,}\S*|#\S*|.*\d{5}.*|(?i:n/?a|nan|null|inf(inity)?)"""
+    r"""[='"`\xb4\u2018\u2019+-]*\d\S*|[\d\s.,;']+|\S?\d{3,}\S*|#\S*|.*\d{5}.*|(?i:n/?a|nan|null|inf(inity)?)"""
 )
 _HEADERLESS = ("install number", "stream", "from", "to")
 
