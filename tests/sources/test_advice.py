@@ -75,7 +75,12 @@ PRICES = [
     (workbook(A=[SHEET[0], ["x", 9]], B=SHEET), "", "--sheet=B", ONE),
     (dated("2027-01-12 24:00", "2027-01-13 01:00"), "", "--end-column=UTC", "01:00:00Z,2,EUR"),
     (table("A;B"), "", "--time-column=A --price-column=B --currency=EUR --timezone=UTC", ONE),
-    (table("Title\nA UTC;B;C\n;EUR;EUR", "5;1", "6;2"), "", "--price-column=C EUR", ONE),
+    (
+        table("Title\nA UTC;X (EUR/MWh);Y (EUR/MWh)\n;net;gross", "5;1", "6;2"),
+        "",
+        "--price-column=Y (EUR/MWh) gross",
+        ONE,
+    ),
     (table("", "5;1", "6;2"), "", "--price-column=column 3 --currency=EUR --timezone=UTC", ONE),
     (table("UTC;EUR;EUR", "5;1", "6;2"), "", "--price-column=EUR (column 3)", ONE),
     (

@@ -55,7 +55,11 @@ def test_a_merged_household_has_all_its_rows(assignments):
             ["household"], [1], [2], [3], change=lambda s: s.row_dimensions.group(3, 3, hidden=True)
         ),
         sheet(
-            ["household"], [1], [2], [3], change=lambda s: setattr(s.row_dimensions[3], "height", 0)
+            ["household"],
+            [1],
+            [2],
+            [3],
+            change=lambda s: setattr(s.row_dimensions[3], "height", 0.1),
         ),
         "<table><tr><td>household<tr><td>1<tr style='display: none'><td>2<tr><td>3</table>",
     ],

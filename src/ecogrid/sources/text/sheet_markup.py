@@ -14,7 +14,7 @@ LAST_ROW = 2**20
 _ATTRIBUTE = re.compile(rb"""([\w:]+)\s*=\s*["']([^"']*)""")
 _TAG = re.compile(rb"<(?:\w+:)?(\w+)([^<>]*)>")
 _ROW = re.compile(rb"<(?:\w+:)?row\b([^<>]*)>")
-_HIDING = (rb"""hidden=["'](?:1|true)""", rb"""ht=["']0(?:\.0*)?["']""")
+_HIDING = (rb"""hidden=["'](?:1|true)""", rb"""ht=["']0(?:\.\d*)?["']""")
 _ERROR = rb"""t=["']e["']"""
 _VALUE = re.compile(rb"<(?:\w+:)?v>([^<]+)|</(?:\w+:)?c>")
 # Cells from column AA on that hold something, and rows of seven digits beyond 1,049,999.
