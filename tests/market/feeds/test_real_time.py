@@ -307,3 +307,14 @@ def test_the_audit_finds_an_imbalance_row_that_was_changed(market, trial, edit, 
     with market.context.store.write() as db:
         db.execute(text(edit))
     assert cause in market.audit().problems[0]
+
+
+def test_a_real_time_arm_is_not_taken_for_the_control_while_no_imbalance_is_known(
+    market, serving, ecogrid, tmp_path
+):
+    market.streams.add("twin", base="spot", rule=Rule(maximum=5000))
+    market.assign(range(1, 7), "spot")
+    names = "spot", "rt", "twin"
+    arms = [{"name": name, "stream": name, "control": name == "spot"} for name in names]
+    said = ecogrid(f"experiment plan {write_design(tmp_path, arms=arms)}").err
+    assert ("'twin' has the same prices" in said, "'rt'" in said) == (True, False)

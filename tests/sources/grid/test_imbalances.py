@@ -26,7 +26,7 @@ def test_a_null_is_no_row_and_zero_is_a_price(tmp_path):
 
 @pytest.mark.parametrize(
     ("prices", "spread"),
-    [("100;747,00;50", "373.50"), ("0,01;0,07;100,01", "-746.04"), ("150;;50", "746.04")],
+    [("€100;747,00 kr;50", "373.50"), ("0,01;0,07;100,01", "-746.04"), ("150;;50", "746.04")],
 )
 def test_kroner_are_at_the_rows_rate_where_it_shows_one(tmp_path, prices, spread):
     (row,) = read(tmp_path, f"2027-01-12 11:00;DK2;{prices}", "2027-01-12 11:00;DK1;1;7,46;1")
@@ -40,6 +40,7 @@ def test_kroner_are_at_the_rows_rate_where_it_shows_one(tmp_path, prices, spread
         ("2027-01-12 11:00;DK2;2;14,92;1", "two prices"),
         ("2027-01-12 11:15;DK2;100;74600;1", "cannot be"),
         ("2027-01-12 11:15;;1;7,46;1", "no PriceArea"),
+        ("2027-01-12 11:15;<b>DK2</b>;1;7,46;1", "no PriceArea"),
     ],
 )
 def test_a_doubtful_row_is_refused_by_its_line(tmp_path, line, cause):

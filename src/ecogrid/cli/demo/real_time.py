@@ -44,3 +44,5 @@ def show(file: Path, market: Market) -> None:
     print_table(("From", base, "Imbalance", f"{heard.currency}/MWh"), rows)
     if heard.layer is not Layer.REALTIME:
         say("The file has no row that is young enough now, so the price is the base's.")
+    elif heard.value == spot[0].value:
+        say("In the latest known quarter the imbalance price was spot, so nothing is added.")

@@ -10,7 +10,7 @@ from decimal import Decimal
 from pathlib import Path
 
 from ecogrid.errors import InputError
-from ecogrid.model.charges import ZONE, ChargeRow
+from ecogrid.model.charges import CURRENCY, ZONE, ChargeRow
 from ecogrid.model.prices import convert_unit
 from ecogrid.model.times import localize
 from ecogrid.sources.grid.records import Record, Records, located, read_file
@@ -69,7 +69,7 @@ def read_charges(records: Records, names: Collection[str] | None = None) -> list
     if "ResolutionDuration" not in records.present:
         records.require(DATASET, *_HOURS)
     dates = DateReader(records.cells("ValidFrom", "ValidTo"), None)
-    numbers = records.prices(*_HOURS)
+    numbers = records.prices(CURRENCY, *_HOURS)
     found: defaultdict[str, dict[ChargeRow, Record]] = defaultdict(dict)
     for place, record in records.rows:
         if not _is_tariff(record):

@@ -36,9 +36,9 @@ class Records:
     def cells(self, *columns: str) -> list[str]:
         return [cell for _, record in self.rows for name in columns if (cell := record[name])]
 
-    def prices(self, *columns: str) -> PriceReader:
+    def prices(self, currency: str, *columns: str) -> PriceReader:
         cells = self.cells(*columns)
-        return PriceReader(cells, "DKK", mark=None, separator=self.separator, usual=None)
+        return PriceReader(cells, currency, mark=None, separator=self.separator, usual=None)
 
 
 @contextmanager
