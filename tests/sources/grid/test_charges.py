@@ -42,7 +42,7 @@ def test_a_subscription_of_the_same_code_and_faults_of_other_charges_play_no_par
 
 def test_a_danish_spreadsheets_file_is_read(tmp_path):
     (file := tmp_path / "a.csv").write_text(
-        f"Priser\n{HEADER}\n5790000705689;D03;C;01-01-2027 00:00;;P1D;1,056\n", "utf-16"
+        f"Priser\n{HEADER}\n5.790.000.705.689,00;D03;C;01-01-2027 00:00;;P1D;1,056\n", "utf-16"
     )
     assert charge_at(read_named_charges(file, [GRID])[GRID], NOON) == 1056
 

@@ -97,7 +97,8 @@ def read_charges(records: Records, names: Collection[str] | None = None) -> list
 
 
 def _name(record: Record) -> str:
-    gln = re.sub(r"""^['="]+|"$|[.,]0+$""", "", record["GLN_Number"])
+    """A spreadsheet may have taken the GLN for a number, and given it decimals or thousands."""
+    gln = re.sub(r"[.,]00?$|\W", "", record["GLN_Number"])
     return f"{gln}:{record['ChargeTypeCode']}"
 
 
