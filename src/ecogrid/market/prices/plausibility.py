@@ -137,7 +137,8 @@ def look_per_kwh(
     largest = max(map(abs, values))
     if largest >= _euro(settings) or not any(value % 1 for value in values):
         return []
-    if replaced is None or len(values) >= _MANY_PRICES or largest * 100 < median(replaced or [0]):
+    usual = median(replaced) if replaced else Decimal(0)
+    if replaced is None or len(values) >= _MANY_PRICES or largest * 100 < usual:
         return [
             f"No price is above {format_value(largest)} {settings.currency}/MWh. If these are "
             "prices per kWh, give --unit kWh."
