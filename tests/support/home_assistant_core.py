@@ -59,6 +59,7 @@ async def run(hass, port, broker):
     form = await hass.config_entries.flow.async_init("mqtt", context={"source": "user"})
     result = await hass.config_entries.flow.async_configure(form["flow_id"], broker)
     assert result["type"] == "create_entry", result
+    assert result["result"].state is config_entries.ConfigEntryState.LOADED, result
     await asyncio.to_thread(sys.stdin.read)
 
 

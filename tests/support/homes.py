@@ -79,6 +79,7 @@ class HomeAssistant:
         python = ROOT / ".peers/home-assistant/bin/python"
         require("Home Assistant", (python.parents[1] / "installed").exists())
         directory.mkdir()
+        (directory / "configuration.yaml").touch()
         self.database = directory / "home-assistant_v2.db"
         self._states, self.log = directory / "states", directory / "log"
         form = {"broker": "127.0.0.1", "port": broker.port}
