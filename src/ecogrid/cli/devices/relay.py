@@ -79,6 +79,7 @@ def relay(
     key_file: connection.KeyFileOption = None,
     crl: connection.CrlOption = None,
     market: connection.MarketOption = None,
+    party: connection.PartyOption = None,
     maps: connection.MapOption = None,
     topic_prefix: connection.TopicPrefixOption = DEFAULT_TOPIC_PREFIX,
     timeout: price_servers.TimeoutOption = connection.DEFAULT_TIMEOUT,
@@ -112,10 +113,10 @@ def relay(
 
     if (broker is None) == (upstream is None):
         raise typer.BadParameter("Give either --broker or --upstream.")
-    if upstream is not None and (trust or household or crl or market or maps):
+    if upstream is not None and (trust or household or crl or market or party or maps):
         raise typer.BadParameter(
-            "--trust, --household, --crl, --market and --map go with --broker. Another server's "
-            "JSON is not signed, and its login says whose prices it gives."
+            "--trust, --household, --crl, --market, --party and --map go with --broker. Another "
+            "server's JSON is not signed, and its login says whose prices it gives."
         )
     if broker is not None and (trust is None or household is None or currency):
         raise typer.BadParameter("--broker needs --trust and --household, and takes no --currency.")
@@ -150,6 +151,7 @@ def relay(
                 [number],
                 crl=crl,
                 market=market,
+                party=party,
                 state_dir=state_dir,
                 maps=maps,
                 topic_prefix=topic_prefix,
