@@ -48,7 +48,7 @@ async def run(hass, port, broker):
 
     @core.callback
     def report(event):
-        if state := event.data["new_state"]:
+        if (state := event.data["new_state"]) and state.domain == "sensor":
             entity = entity_registry.async_get(hass).async_get(state.entity_id)
             device = device_registry.async_get(hass).async_get(entity.device_id)
             seen = {"entity": state.entity_id, "device": device.name, "state": state.state}
