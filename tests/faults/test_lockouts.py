@@ -5,6 +5,7 @@ import pytest
 from ecogrid import Trust
 from ecogrid.clock import SimulatedClock
 from ecogrid.market.market import Market
+from ecogrid.market.parties import PUBLISHER
 from ecogrid.model.messages import Stamp
 from ecogrid.model.streams import Update
 from ecogrid.transport.access import Access
@@ -57,7 +58,7 @@ def forge(scene, stolen, *, issued):
     stamp = Stamp(market.settings.market.id, int(ahead.timestamp()) * 1000, issued, ahead + DAY)
     draft = Draft(Update.FULL, members([(7, market.streams.list()[1].announced, NOON, None)]))
     full = draft.sign(stamp, Signer.from_pem(stolen, stolen))
-    login = Access("publisher", market.directory.broker_password.read_text())
+    login = Access(PUBLISHER, market.directory.broker_password.read_text())
     with Listening(market.settings.broker.url, login, FULL) as thief:
         thief.wait_connected().link.publish(FULL, full)
         thief.wait_for(FULL, full)

@@ -100,6 +100,7 @@ class Verifier:
         self._keep = None if households is None else _install_numbers(households)
         self._kept = None if self._keep is None else frozenset(self._keep.tolist())
         self._state = State(market)
+        self._undoubted: tuple[State | None, datetime] = None, clock.now()
         self._applying = threading.Lock()
 
     def apply(self, data: bytes) -> Applied:
@@ -178,7 +179,7 @@ class Verifier:
         if self._keep is not None and len(others := numbers[~np.isin(numbers, self._keep)]):
             raise _not_kept(others[0])
         state = self._state
-        index, portfolio = _index(state, now), state.portfolio
+        index, portfolio = self._index(state, now), state.portfolio
         if portfolio is not None and len(others := numbers[~np.isin(numbers, portfolio)]):
             raise self._outside(others[0])
         return index.resolve_many(numbers, instant)
@@ -216,9 +217,7 @@ class Verifier:
     @property
     def behind(self) -> bool:
         """Whether answers have stopped, because the market has gone on without this verifier."""
-        now = self._clock.now()
-        doubt = find_doubt(self._state, now)
-        return doubt is not None and doubt.is_due(now)
+        return self._why_behind(self._state, self._clock.now()) is not None
 
     @property
     def trust(self) -> Trust:
@@ -258,10 +257,32 @@ class Verifier:
         except OverlapError as error:
             raise ConflictError(str(error)) from None
 
+    def _why_behind(self, state: State, now: datetime) -> str | None:
+        undoubted, since = self._undoubted
+        if state is undoubted and now >= since:
+            return None
+        doubt = find_doubt(state, now)
+        # Passing time makes a doubt due, but raises none unless an announcement was missed.
+        if doubt is None and state.missed is None:
+            self._undoubted = state, now
+        return doubt.reason if doubt and doubt.is_due(now) else None
+
+    def _index(self, state: State, now: datetime) -> MembershipIndex:
+        if state.index is None:
+            raise MembershipUnknownError("Membership is unknown until a full announcement comes.")
+        if state.expires is not None and now >= state.expires:
+            raise ExpiredError(
+                f"The membership expired at {format_utc(state.expires)}, and no newer "
+                "announcement has come. Check the link to the market, and this machine's clock."
+            )
+        if reason := self._why_behind(state, now):
+            raise MembershipBehindError(f"The membership is behind. {reason}")
+        return state.index
+
     def _index_of(self, household: int, now: datetime) -> tuple[MembershipIndex, int]:
         """The index that speaks for a household, and its install number."""
         state = self._state
-        index = _index(state, now)
+        index = self._index(state, now)
         if type(household) is not int or not MIN_INSTALL_NUMBER <= household <= MAX_INSTALL_NUMBER:
             household = install_number(household)
         if state.portfolio is not None:
@@ -282,19 +303,6 @@ class Verifier:
 
 def audience(party: str | None) -> str:
     return "the whole market" if party is None else f"the party {party!r}"
-
-
-def _index(state: State, now: datetime) -> MembershipIndex:
-    if state.index is None:
-        raise MembershipUnknownError("Membership is unknown until a full announcement comes.")
-    if state.expires is not None and now >= state.expires:
-        raise ExpiredError(
-            f"The membership expired at {format_utc(state.expires)}, and no newer "
-            "announcement has come. Check the link to the market, and this machine's clock."
-        )
-    if (doubt := find_doubt(state, now)) and doubt.is_due(now):
-        raise MembershipBehindError(f"The membership is behind. {doubt.reason}")
-    return state.index
 
 
 def _install_numbers(households: Iterable[int]) -> NDArray[np.int32]:
