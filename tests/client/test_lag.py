@@ -74,6 +74,14 @@ def test_a_replayed_confirmation_does_not_cover_later_prices_even_by_a_slow_cloc
     assert not verifier.behind
 
 
+def test_a_market_clock_that_goes_back_does_not_make_an_old_confirmation_young(verifier, signs):
+    verifier.heard_prices(signs.stamp(issued=NOW + 2 * SLOT))
+    verifier.heard_prices(signs.stamp(issued=NOW + SECOND))
+    assert verifier.behind
+    verifier.confirm(signs.confirmation(changes=2))
+    assert not verifier.behind
+
+
 def test_silence_is_no_sign_and_nor_are_the_prices_of_a_market_that_promised_nothing(
     verifier, signs, clock
 ):

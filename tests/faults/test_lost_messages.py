@@ -1,6 +1,7 @@
 """A subscriber that has missed a move says so, gives no answer, and catches up by itself."""
 
 import re
+from itertools import count, product
 
 import pytest
 
@@ -94,12 +95,15 @@ def test_a_message_that_takes_over_a_minute_arrives_and_is_not_sent_twice(tmp_pa
         Listening(broker.url, broker.publisher) as sender,
         Listening(line.url, broker.party, "large", "small") as slow,
     ):
-        sender.wait_connected().link.publish("small", b"before")
-        slow.wait_for("small", b"before")
+        # Once a topic has carried something live, the link asks for no more by itself.
+        for topic, word in product(("small", "large"), (b"one", b"two")):
+            sender.wait_connected().link.publish(topic, word)
+            slow.wait_for(topic, word)
+        slow.messages.clear()
+        line.passed.clear()
         sender.link.publish("large", payload)
         wait_until(lambda: "large" in line.passed)
-        sender.link.publish("small", b"behind it")
-        waited = iter(range(10**9))
+        waited = count()
 
         def ended():
             # A subscriber that knows of a full asks for it again and again.
@@ -110,12 +114,12 @@ def test_a_message_that_takes_over_a_minute_arrives_and_is_not_sent_twice(tmp_pa
         wait_until(ended, timeout=280)
         assert [*map(len, slow.heard("large"))] == [len(payload)]
         sender.link.publish("small", b"after")
-        slow.wait_for("small", b"after")
-        assert line.passed.count("large") == 1
+        wait_until(lambda: len(line.passed) > 1)
+        assert (line.passed, len(slow.states)) == (["large", "small"], 1)
 
 
 def test_the_clusters_file_allows_its_largest_message_a_slow_line():
     text = (ROOT / "docker/nats/cluster.conf").read_text()
-    count, unit = re.search(r'write_deadline: "(\d+)([smh])"', text).groups()
+    number, unit = re.search(r'write_deadline: "(\d+)([smh])"', text).groups()
     largest = int(re.search(r"max_payload: (\d+)", text)[1])
-    assert int(count) * {"s": 1, "m": 60, "h": 3600}[unit] > largest / 125_000
+    assert int(number) * {"s": 1, "m": 60, "h": 3600}[unit] > largest / 125_000

@@ -5,12 +5,13 @@ from contextlib import suppress
 from unittest.mock import patch
 
 import pytest
-from sqlalchemy import event
+from sqlalchemy import event, select
 
 from ecogrid import EcoGridError, Trust, Verifier
 from ecogrid.clock import SimulatedClock
 from ecogrid.market.keys import Keys
 from ecogrid.market.market import Market
+from ecogrid.market.store import tables
 from ecogrid.wire import pki
 from support.environment import wait_until
 from support.markets import DAY, HOUR, MINUTE, NOON, create_market, edit_settings
@@ -39,6 +40,7 @@ def test_past_slots_keep_their_length_and_their_price_when_slots_grow(scene):
 
 def test_the_hours_that_a_restore_lost_are_named(scene, tmp_path):
     scene.serve()
+    scene.await_deliveries()
     scene.back_up()
     scene.go(SLOT)
     scene.move()
@@ -65,10 +67,43 @@ def test_a_move_after_the_clock_went_back_changes_no_earlier_proof(scene, tmp_pa
         fulls = scene.archived("full")
         scene.go(HOUR + SECOND)
         wait_until(lambda: scene.archived("full") > fulls)  # noqa: B023
+        scene.await_deliveries()
     after = scene.market.prove(7, tmp_path / "after", at=at)
     assert (after.stream, after.price) == (before.stream, before.price)
     assert "followed b" in str(after.notes)
     assert [row["status"] for row in scene.slots(start=at, end=at + SECOND)] == ["ambiguous"]
+
+
+@pytest.mark.parametrize("restarted", [False, True])
+def test_the_proof_of_the_last_moment_before_the_clock_went_back_stays(scene, tmp_path, restarted):
+    scene.serve()
+    scene.go(SLOT)
+    scene.clock.advance(MINUTE)
+    at, heartbeat = scene.clock.now(), select(tables.market.c.heartbeat)
+
+    def seen():
+        with scene.market.context.store.read() as db:
+            return db.scalar(heartbeat) == at
+
+    wait_until(seen, "the service to see that time")
+    if restarted:
+        scene.stop()
+    scene.clock.set(NOON + SECOND)
+    if restarted:
+        scene.serve()
+    scene.move()
+    scene.await_deliveries()
+    scene.clock.set(at + SECOND)
+    proof = scene.market.prove(7, tmp_path / "proof", at=at)
+    assert (proof.stream, "followed b" in str(proof.notes)) == ("a", True)
+
+
+def test_a_move_by_a_command_whose_clock_is_behind_does_not_redraw_the_past(scene):
+    scene.serve()
+    scene.go(SLOT)
+    with Market.open(scene.market.directory.root, clock=SimulatedClock(NOON - HOUR)) as behind:
+        behind.assign(7, "b")
+    assert [row["status"] for row in scene.slots()] == ["ambiguous", "ambiguous"]
 
 
 def test_no_price_is_sent_under_an_expired_certificate(scene):
@@ -148,7 +183,7 @@ def test_single_moves_after_a_batch_add_little_to_the_archive(scene):
         market.assign(household, "b")
         market.announce("changes")
     assert scene.ask(size) - before < 2_000_000
-    assert market.audit().problems == []
+    assert market.prove(10_039, scene.folder / "proof").stream == "b"
 
 
 def test_assignments_at_once_succeed_under_repeatable_read(tmp_path, postgres_url):

@@ -68,6 +68,11 @@ class Scene(ExitStack):
 
         wait_until(delivered, f"the prices of {at}")
 
+    def await_deliveries(self):
+        newest = "SELECT max(sequence) FROM messages GROUP BY kind, stream"
+        unsent = f"SELECT count(*) FROM messages WHERE delivered IS NULL AND sequence IN ({newest})"
+        wait_until(lambda: not self.ask(unsent), "the deliveries")
+
     def move(self, stream="b"):
         """And wait until that has been announced."""
         before = self.archived("changes")

@@ -1,7 +1,7 @@
 """Which verified announcements are in force: the rules against replay, freezing and mixing."""
 
 from dataclasses import dataclass, field, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Literal
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ecogrid.client.ordering import Dated, check_date, starts_over
 from ecogrid.model.index import Changes, MembershipIndex
 from ecogrid.model.messages import AnyConfirmation, Stamp
-from ecogrid.model.times import format_utc
+from ecogrid.model.times import floor_time, format_utc
 from ecogrid.wire.certificates import Chain
 from ecogrid.wire.errors import ExpiredError, RollbackError, TooLargeError, WrongMarketError
 from ecogrid.wire.trust import Trust
@@ -55,6 +55,8 @@ class State:
     """The latest that named what is in force."""
     prices: Stamp | None = None
     """Of the latest price message: how far the market is known to have got."""
+    set_back: bool = False
+    """Whether prices have gone back to an earlier slot since the last word on membership."""
     missed: Stamp | None = None
     """Of the newest announcement that was refused for its dates alone."""
     withdrawn: str | None = None
@@ -76,6 +78,14 @@ class State:
     @property
     def sequence(self) -> int:
         return newest.sequence if (newest := self.newest) else -1
+
+    @property
+    def slot(self) -> timedelta | None:
+        """How often the market has promised to confirm, by its latest word."""
+        seconds = newest.slot_seconds if (newest := self.newest) else None
+        if self.confirmation and self.confirmation.sequence >= self.sequence:
+            seconds = self.confirmation.slot_seconds
+        return timedelta(seconds=seconds) if seconds else None
 
 
 def after_stamped(state: State, arrival: Held, now: datetime) -> tuple[State, Outcome]:
@@ -140,7 +150,13 @@ def after_confirmation(
 def after_prices(state: State, stamp: Stamp, now: datetime) -> State:
     known = state.prices
     later = known is None or stamp.sequence > known.sequence or starts_over(stamp, known, now)
-    return replace(state, prices=stamp) if later and stamp.market == state.market else state
+    if not later or stamp.market != state.market:
+        return state
+    confirmed, slot = state.confirmed or state.newest, state.slot
+    unconfirmed = known and confirmed and confirmed.sequence < known.sequence
+    if known and slot and unconfirmed and stamp.issued < floor_time(known.issued, slot):
+        state = replace(state, set_back=True)
+    return replace(state, prices=stamp)
 
 
 def after_revocation(state: State, trust: Trust) -> State:
@@ -202,7 +218,11 @@ def _withdrawn(state: State, why: str) -> State:
 
 def _with_confirmed(state: State) -> State:
     latest = state.confirmation
-    return replace(state, confirmed=latest) if latest and latest.names(state.sequence) else state
+    return (
+        replace(state, confirmed=latest, set_back=False)
+        if latest and latest.names(state.sequence)
+        else state
+    )
 
 
 def _in_force(state: State, full: Held, changes: Held | None) -> State:
@@ -225,6 +245,7 @@ def _in_force(state: State, full: Held, changes: Held | None) -> State:
         unstamped_waiting=(),
         unstamped_chains=frozenset(),
         confirmed=None,
+        set_back=False,
         withdrawn=None,
     )
     return _with_confirmed(state)

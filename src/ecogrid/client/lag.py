@@ -27,15 +27,6 @@ class Doubt:
         return self.deadline is None or now >= self.deadline
 
 
-def slot_of(state: State) -> timedelta | None:
-    """How often the market has promised to confirm, by its latest word."""
-    newest, confirmation = state.newest, state.confirmation
-    seconds = newest.slot_seconds if newest else None
-    if confirmation and confirmation.sequence >= state.sequence:
-        seconds = confirmation.slot_seconds
-    return timedelta(seconds=seconds) if seconds else None
-
-
 def find_doubt(state: State, now: datetime) -> Doubt | None:
     """Silence is no sign: in a complete outage, answers go on until the membership expires."""
     newest, full, confirmation = state.newest, state.full, state.confirmation
@@ -56,6 +47,10 @@ def find_doubt(state: State, now: datetime) -> Doubt | None:
     # A market that confirms also gives every full its changes.
     if state.needs_changes and newest.slot_seconds and state.changes is None:
         return Doubt(f"The changes on the full announcement {newest.sequence} have not come.")
+
+    # How long ago the last confirmation was can no longer be told from the dates.
+    if state.set_back:
+        return Doubt("The market's clock has gone back, and no confirmation has come since.")
 
     # The market names other announcements. Only a full is large enough to be given time.
     if (
@@ -79,7 +74,7 @@ def find_doubt(state: State, now: datetime) -> Doubt | None:
         return Doubt(reason, True, _deadline(state, waiting))
 
     # Freeze: prices of another slot have come, and that slot's confirmation has not.
-    heard, confirmed, slot = state.prices, state.confirmed or newest, slot_of(state)
+    heard, confirmed, slot = state.prices, state.confirmed or newest, state.slot
     if not (heard and slot and heard.sequence > confirmed.sequence):
         return None
     if floor_time(heard.issued, slot) != floor_time(confirmed.issued, slot):
@@ -93,7 +88,7 @@ def _deadline(state: State, sign: Dated) -> datetime | None:
     """It is over once either the reader's clock or the market's own dates have reached it."""
     confirmed = state.confirmed or state.newest
     assert confirmed is not None
-    allowed = SLOTS_ALLOWED * (slot_of(state) or USUAL_SLOT)
+    allowed = SLOTS_ALLOWED * (state.slot or USUAL_SLOT)
     signs = [each for each in (sign, state.prices) if each and each.sequence > confirmed.sequence]
     if any(abs(each.issued - confirmed.issued) >= allowed for each in signs):
         return None

@@ -76,6 +76,8 @@ def open_gap(db: Connection, context: Context, *, serving: bool = False) -> Gap 
     if serving or heartbeat is None or last is None:
         return None
     since = max(heartbeat, last.issued)
+    if since - now > STEP_BACK:
+        return gap_after(db, Cause.CLOCK, now, since)
     return gap_after(db, Cause.STOP, since, now) if since < now else None
 
 
@@ -95,6 +97,22 @@ def record_gap(db: Connection, gap: Gap) -> None:
     db.execute(tables.gaps.delete().where(same))
     row = {"sequence": gap.sequence, "cause": str(gap.cause), "change": gap.change}
     db.execute(insert(tables.gaps).values(row | span))
+
+
+def note_time_of_change(db: Connection, change: int) -> None:
+    """A command may run on a clock that is behind, and is set right before anything is issued."""
+    at = db.execute(select(tables.changes.c.at).where(tables.changes.c.id == change)).scalar_one()
+    if (last := archive.last(db)) and last.issued - at > STEP_BACK:
+        record_gap(db, gap_after(db, Cause.CLOCK, at, last.issued))
+
+
+def set_back_after(db: Connection, at: datetime) -> list[int]:
+    """For each time that the clock went back within an hour of passing `at`, the next sequence.
+
+    No message may lie between the two, and then only this shows that the instant had passed.
+    """
+    query = select(_gaps.sequence + 1).where(_gaps.cause == str(Cause.CLOCK), _gaps.start <= at)
+    return [*db.scalars(query.where(_gaps.until.between(at, at + timedelta(hours=1))))]
 
 
 def recorded_gaps(db: Connection) -> list[Gap]:

@@ -150,15 +150,26 @@ def test_a_renewed_tls_certificate_counts_only_once_it_is_served(tmp_path, clock
 
 def test_old_messages_go_after_the_retention_and_final_prices_stay(tmp_path, clock, store):
     store["retention_days"] = 2
-    with stocked_market(tmp_path, clock=clock, store=store) as market, Service(market) as service:
+    tables = {"store": store, "announcements": {"full_every_seconds": 12 * 3600}}
+    with stocked_market(tmp_path, clock=clock, **tables) as market, Service(market) as service:
         wait_until(service.ready)
         first = {row.sequence: row.kind for row in stored_messages(market)}
 
         def kinds_left():
             return {row.kind for row in stored_messages(market) if row.sequence in first}
 
-        clock.advance(2 * DAY + 2 * HOUR)
+        def live_through(hours):
+            for _ in range(hours // 12):
+                clock.advance(12 * HOUR)
+                wait_until(lambda: last_full() == clock.now(), "a full")
+            # The pruning is woken by any step, and may have run before that full.
+            clock.advance(MINUTE)
+
+        def last_full():
+            return max(row.issued for row in stored_messages(market) if row.kind == "full")
+
+        live_through(60)
         wait_until(lambda: kinds_left() == {"daily", "full", "changes"}, "the prices to go")
-        clock.advance(2 * DAY)
+        live_through(36)
         wait_until(lambda: not kinds_left(), "the rest to go")
         assert market.prices.sent("spot", NOON)[0].price.start == NOON

@@ -20,7 +20,7 @@ from ecogrid.client.events import (
 from ecogrid.client.forecast_changes import ForecastChanges
 from ecogrid.client.freshness import State
 from ecogrid.client.households import Households
-from ecogrid.client.lag import USUAL_SLOT, Doubt, find_doubt, slot_of
+from ecogrid.client.lag import USUAL_SLOT, Doubt, find_doubt
 from ecogrid.client.listening.event_queue import EventQueue
 from ecogrid.client.listening.price_feed import PriceFeed
 from ecogrid.client.listening.switches import MembershipSnapshot
@@ -64,7 +64,7 @@ class Follower:
 
     def settling_seconds(self, state: State) -> float:
         """Messages that left the market together get this long to arrive, whatever their order."""
-        slot = (slot_of(state) or USUAL_SLOT).total_seconds()
+        slot = (state.slot or USUAL_SLOT).total_seconds()
         return min(self._grace, _LONGEST_SETTLING, slot / 8)
 
     def look(self, state: State, now: datetime, *, news: bool) -> int:

@@ -7,7 +7,7 @@ Another verifies prices and confirmations and watches the clock, so neither wait
 import logging
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from ecogrid.client.events import MessageRefused
@@ -183,11 +183,19 @@ class Listener:
             self._hand(delivery, feed.confirm if confirms else self.prices.take)
         if deliveries or dropped:
             self.prices.save()
-        for route in {*dropped, *self._wanted_again()}:
-            feed.refusals.asking_again(route)
-            self._links.replay(*route)
+        self._ask_again({*dropped, *self._wanted_again()})
         news = self.prices.give_up() or news or bool(deliveries or dropped)
-        return self.follower.look(feed.verifier.state, self._clock.now(), news=news)
+        had_lapsed = self.follower.has_lapsed
+        next_change = self.follower.look(feed.verifier.state, self._clock.now(), news=news)
+        if had_lapsed and not self.follower.has_lapsed:
+            # What lost announcements may have lost prices too, and a `daily` comes once a day.
+            self._ask_again(self.prices.routes)
+        return next_change
+
+    def _ask_again(self, routes: Iterable[Route]) -> None:
+        for route in routes:
+            self._announcements.refusals.asking_again(route)
+            self._links.replay(*route)
 
     def _wanted_again(self) -> list[Route]:
         """What a wrong clock made us refuse, and what we have reason to think was lost."""

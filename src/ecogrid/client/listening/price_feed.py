@@ -136,6 +136,10 @@ class PriceFeed:
         except StateError as error:
             self._on_event(StateNotSaved(self._clock.now(), str(error)))
 
+    @property
+    def routes(self) -> Collection[Route]:
+        return self._routes.keys()
+
     def follows(self, stream_id: str) -> bool:
         return stream_id in self._streams
 

@@ -93,6 +93,13 @@ class Outbox:
         self._epoch = epoch
         self._last_batch: datetime | None = None
         self._leapt = timedelta()
+        self._reached: datetime | None = None
+
+    def now(self) -> datetime:
+        """The time, noted so that the record can say from where a clock was set back."""
+        now = self._context.clock.now()
+        self._reached = max(self._reached or now, now)
+        return now
 
     @contextmanager
     def fenced(self) -> Iterator[Connection]:
@@ -106,14 +113,19 @@ class Outbox:
     def batch(self) -> Iterator[Batch]:
         with self.fenced() as db:
             last = db.execute(select(tables.market.c.last_sequence)).scalar_one()
-            now = floor_time(self._context.clock.now(), _MILLISECOND)
+            reached, now = self._reached, floor_time(self._context.clock.now(), _MILLISECOND)
             previous = archive.last(db)
             least = self._least_sequence(now, previous)
             batch = Batch(db, self._context.settings.market.id, now, last, least)
             yield batch
+            if batch.last_sequence != last:
+                reached, self._reached = (
+                    max(reached or now, previous.issued if previous else now),
+                    now,
+                )
+                if reached - now > STEP_BACK:
+                    record_gap(db, gap_after(db, Cause.CLOCK, now, reached))
             if batch.rows:
-                if previous and previous.issued - now > STEP_BACK:
-                    record_gap(db, gap_after(db, Cause.CLOCK, now, previous.issued))
                 db.execute(insert(tables.messages), batch.rows)
                 db.execute(update(tables.market).values(last_sequence=batch.last_sequence))
 

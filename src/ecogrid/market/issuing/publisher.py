@@ -64,7 +64,7 @@ class Publisher:
             self._signer, self._settled = signer, None
             for published in self._published.values():
                 published.issued.clear()
-        now = self._context.clock.now()
+        now = self._outbox.now()
         with self._context.store.read() as db:
             state = log.last_change(db), [self._window(kind, now) for kind in PriceKind]
             if state == self._settled:
@@ -74,7 +74,7 @@ class Publisher:
         for kind, window in zip(PriceKind, state[1], strict=True):
             due = [s for s in catalogue.active if self._may_be_due(catalogue, s, kind, window)]
             for streams in batches(due, _STREAMS_AT_ONCE):
-                yield from self._issue(kind, [stream.key for stream in streams], signer)
+                yield from self._issue(kind, [stream.key for stream in streams])
         self._settled = state
 
     def next_due(self) -> datetime:
@@ -136,12 +136,12 @@ class Publisher:
             or last.revision != _revision(catalogue, stream)
         )
 
-    def _issue(self, kind: PriceKind, keys: Sequence[int], signer: Signer) -> list[Outgoing]:
+    def _issue(self, kind: PriceKind, keys: Sequence[int]) -> list[Outgoing]:
         outgoing: list[Outgoing] = []
         issued: dict[int, _Issued] = {}
         with self._outbox.batch() as batch:
             # Read again under the lock, which may have taken a while to get.
-            window = self._window(kind, batch.now)
+            window, signer = self._window(kind, batch.now), self._keys.accepted_signer()
             catalogue = Catalogue(batch.db, self._context.settings)
             streams = [catalogue[key] for key in keys]
             schedules = Schedules(batch.db, self._settings, catalogue, streams, *window)

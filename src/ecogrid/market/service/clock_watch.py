@@ -1,6 +1,7 @@
 """Notices when the clock is set, and keeps an alarm up for an hour afterwards."""
 
 import time
+from collections.abc import Callable
 from datetime import datetime, timedelta
 
 from ecogrid.clock import SYSTEM_CLOCK, Clock
@@ -36,10 +37,10 @@ class ClockWatch:
             self._step = self._step if self._left > timedelta() else None
         return abs(moved - passed) > _NOTICED
 
-    def problems(self) -> dict[str, str]:
+    def problems(self, when: Callable[[datetime], str] = format_utc) -> dict[str, str]:
         if self._step is None:
             return {}
-        before, after = (format_utc(each.replace(microsecond=0)) for each in self._step)
+        before, after = (when(each.replace(microsecond=0)) for each in self._step)
         return {
             "stepped": (
                 f"The clock has stepped from {before} to {after}. If it is wrong, set it right: "
