@@ -200,7 +200,7 @@ class Mosquitto(Broker):
 class ActiveMq(Broker):
     """`url` is STOMP's. `auto_url` serves OpenWire and STOMP, and `openwire_url` only the first."""
 
-    def __init__(self, directory, tls=None, stomp_options=""):
+    def __init__(self, directory, tls=None, stomp_options="", edits=None):
         super().__init__(directory)
         require("activemq", (ACTIVEMQ_HOME / "bin/activemq.jar").exists())
         require("libmqtt-client-java", (JARS / "mqtt-client.jar").exists())
@@ -221,7 +221,7 @@ class ActiveMq(Broker):
             ),
         }
         self._config = self._write(
-            "activemq.xml", shipped_config("activemq/activemq.xml", fill, tls)
+            "activemq.xml", shipped_config("activemq/activemq.xml", fill | (edits or {}), tls)
         )
         (self.directory / "lib").mkdir()
         for jar in ("mqtt-client.jar", "hawtdispatch.jar", "hawtdispatch-transport.jar"):

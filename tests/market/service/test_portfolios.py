@@ -1,15 +1,20 @@
 """What a party with a portfolio hears from real brokers and over HTTP."""
 
+import json
+import os
+import re
+import subprocess
 from contextlib import contextmanager, suppress
 from functools import partial
+from urllib.parse import urlsplit
 
 import pytest
 
 from ecogrid import Subscriber
 from ecogrid.gateways.app import serving
-from support.brokers import PARTY, PUBLISHER, Mosquitto
-from support.environment import wait_until
-from support.markets import create_market, http_client, trust_of
+from support.brokers import PARTY, PUBLISHER, ActiveMq, Mosquitto
+from support.environment import ROOT, wait_until
+from support.markets import ECOGRID, create_market, http_client, trust_of
 from support.portfolios import (
     EVERYONE,
     NOBODYS,
@@ -33,6 +38,18 @@ FILTERS += ["ecogrideu~party/theirs/membership/full", "ecogrideu~party/ours/#"]
 def closed_market(directory):
     with create_market(directory, broker={"anonymous": False}) as market:
         yield populate(market)
+
+
+@contextmanager
+def market_on(broker, directory, name):
+    (password := directory / "password").write_text(PUBLISHER.password)
+    external = {"embedded": False, "url": broker.url, "username": PUBLISHER.username}
+    external["password_file"] = str(password)
+    with create_market(directory / "market", broker=external) as market:
+        populate(market).parties.add(name, portfolio=OURS)
+        market.parties.add("theirs", portfolio=THEIRS)
+        with serving(market):
+            yield market
 
 
 def payloads(heard, ending=""):
@@ -83,21 +100,61 @@ def test_on_the_embedded_broker_a_party_hears_of_its_own_households_only(tmp_pat
 
 def test_mosquitto_s_rules_do_the_same(tmp_path):
     ours, publisher = ("ours", "ours-secret"), (PUBLISHER.username, PUBLISHER.password)
-    (password := tmp_path / "password").write_text(PUBLISHER.password)
-    with Mosquitto(tmp_path / "broker", logins=[ours]) as broker:
-        external = {"embedded": False, "url": broker.url, "username": PUBLISHER.username}
-        external["password_file"] = str(password)
-        with create_market(tmp_path / "market", broker=external) as market:
-            populate(market).parties.add("ours", portfolio=OURS)
-            market.parties.add("theirs", portfolio=THEIRS)
-            whole = PARTY.username, PARTY.password
-            with serving(market), tapped(broker.port, whole, ["#"]) as optimizer:
-                given = {"party": "ours", "username": ours[0], "password": ours[1], "timeout": 60}
-                with Subscriber(broker.url, trust_of(market), **given) as party:
-                    assert wait_until(lambda: party.price(OURS[0])).value == 100
-                check_hears_only_its_own(market, broker.port, ours, publisher)
+    with (
+        Mosquitto(tmp_path / "broker", logins=[ours]) as broker,
+        market_on(broker, tmp_path, "ours") as market,
+        tapped(broker.port, (PARTY.username, PARTY.password), ["#"]) as optimizer,
+    ):
+        given = {"party": "ours", "username": ours[0], "password": ours[1], "timeout": 60}
+        with Subscriber(broker.url, trust_of(market), **given) as party:
+            assert wait_until(lambda: party.price(OURS[0])).value == 100
+        check_hears_only_its_own(market, broker.port, ours, publisher)
     assert households_in(*payloads(optimizer)) == EVERYONE
     assert not [topic for topic, _ in optimizer if topic.startswith("ecogrideu~party")]
+
+
+def test_activemq_s_rules_in_the_manual_do_too(tmp_path):
+    rules = re.findall(r"<authorizationEntry .*", (ROOT / "docs/brokers.md").read_text())
+    user = '<authenticationUser username="heatco" password="pw" groups="portfolios,heatco"/>'
+    edits = {"</users>": user, "</authorizationEntries>": "".join(rules)}
+    with (
+        ActiveMq(tmp_path / "broker", edits={end: new + end for end, new in edits.items()}) as mq,
+        market_on(mq, tmp_path, "heatco") as market,
+    ):
+        given = {"party": "heatco", "username": "heatco", "password": "pw", "timeout": 60}
+        port, filters = urlsplit(mq.mqtt_url).port, [*FILTERS, "ecogrideu~party/heatco/#"]
+        with (
+            Subscriber(mq.url, trust_of(market), **given) as party,
+            tapped(port, (PUBLISHER.username, PUBLISHER.password), ["#"]) as overseer,
+            tapped(port, ("heatco", "pw"), filters) as heard,
+        ):
+            move(market, overseer, [*THEIRS, NOBODYS], "later")
+            market.assign(OURS[0], "peak")
+            wait_until(lambda: (price := party.price(OURS[0])) and price.value == 900)
+            wait_until(lambda: any(b">peak<" in p for p in payloads(heard, "/changes")))
+    assert households_in(*payloads(heard)) <= set(OURS)
+
+
+def test_watch_follows_a_whole_portfolio_as_it_changes(tmp_path):
+    with closed_market(tmp_path) as market:
+        _, password = login(market, "ours", portfolio=OURS)
+        command = [*ECOGRID, "watch", "--party", "ours", "--username", "ours", "--json"]
+        command += ["--broker", market.settings.broker.url, "--trust", market.directory.trust]
+        env = os.environ | {"ECOGRID_PASSWORD": password}
+        with (
+            serving(market),
+            subprocess.Popen(
+                [*command, "--timeout", "60"], stdout=subprocess.PIPE, env=env
+            ) as watch,
+        ):
+            try:
+                lines = map(json.loads, watch.stdout)
+                assert [next(lines)["household"] for _ in OURS] == [*OURS]
+                market.parties.change_portfolio("ours", add=[NOBODYS], remove=[OURS[0]])
+                changed = next(line for line in lines if line["event"] == "portfolio_changed")
+            finally:
+                watch.terminate()
+    assert (changed["added"], changed["removed"]) == ([NOBODYS], [OURS[0]])
 
 
 def test_no_route_tells_a_party_of_another_household(tmp_path):
