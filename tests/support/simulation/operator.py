@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
 
-from ecogrid.market.issuing.portfolio_announcer import PortfolioAnnouncer
 from sqlalchemy import update
 
 from ecogrid.errors import InputError
+from ecogrid.market.issuing import portfolio_archive
 from ecogrid.market.issuing.announcer import Announcer
 from ecogrid.market.issuing.confirmer import Confirmer
 from ecogrid.market.issuing.outbox import Outbox
+from ecogrid.market.issuing.portfolio_announcer import PortfolioAnnouncer
 from ecogrid.market.issuing.publisher import Publisher
 from ecogrid.market.issuing.retention import prune
 from ecogrid.market.leader_lock import begin_epoch
@@ -123,10 +124,11 @@ class Operator:
             if message.topic.endswith(".rtm"):
                 self._note_prices(message)
         taken = self._world.publish(messages)
-        if deliveries := [
-            (m.receipt, self.clock.now()) for m in taken if m.receipt and "~party" not in m.topic
-        ]:
+        if deliveries := [(m.receipt, self.clock.now()) for m in taken if m.receipt]:
             self._outbox.record_deliveries(deliveries)
+        if any(m.receipt and "~party" in m.topic for m in taken):
+            with self.market.context.store.write() as db:
+                portfolio_archive.record_deliveries(db, deliveries)
         return True
 
     def prune(self):

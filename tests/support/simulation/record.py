@@ -1,11 +1,11 @@
 """Holds the market's exports, proofs and audit against what was sent at the time."""
 
 import csv
+import re
 from dataclasses import dataclass
 from datetime import datetime
 from decimal import Decimal
 
-from ecogrid.errors import InputError
 from support.simulation.world import Violation
 
 _GAPS = ("unrecorded", "ambiguous")
@@ -32,17 +32,15 @@ def check_audit(market):
 
 def check_proof(market, heard, out):
     """If the clock passed the instant twice, there may be two truths, and it must say so."""
-    try:
-        proof = market.prove(heard.household, out, at=heard.at)
-    except InputError as error:
-        if "no announcement that was in force" not in str(error):
-            raise
-        return
+    proof = market.prove(heard.household, out, at=heard.at)
     same = proof.stream == heard.stream and (
         heard.price is None or (proof.price and proof.price.value == heard.price.value)
     )
-    if not (same or proof.notes):
-        raise Violation("proof", f"{heard}, but the proof has {proof.stream} at {proof.price}")
+    if not (same or re.search("set back|restored from a backup", str(proof.notes))):
+        raise Violation(
+            "proof",
+            f"{heard}, but the proof has {proof.stream} at {proof.price}, and {proof.notes}",
+        )
 
 
 def check_export(market, everything, out):
