@@ -76,8 +76,7 @@ COMMANDS = {
         ),
         "undo": Entry(
             "researchers.experiments:undo",
-            "Take back an assignment or an experiment that has not begun. "
-            "Later changes still hold.",
+            "Take back what a change has not yet done: to households, prices or a stream.",
         ),
         "audit": Entry(
             "researchers.audit:audit",
