@@ -81,7 +81,7 @@ class Exposures:
         self._gaps = [
             gap
             for gap in (recorded_gaps(db) if gaps is None else gaps)
-            if to_micros(gap.start) < end and to_micros(gap.until) > start
+            if to_micros(gap.start) < end and to_micros(gap.until) >= start
         ]
         self._refused = refused_prices(db)
         self._moved_again: dict[Gap, _Intervals] = {}
@@ -184,7 +184,7 @@ class Exposures:
         if not passed.any():
             return passed
         if gap not in self._moved_again:
-            moves, until = tables.moves.c, to_micros(gap.until)
+            moves, until = tables.moves.c, to_micros(gap.until) + 1
             query = select(moves.household, func.min(moves.start)).group_by(moves.household)
             rows = self._db.execute(query.where(moves.change > gap.change, moves.start < until))
             self._moved_again[gap] = _Intervals((number, since, until, 1) for number, since in rows)
