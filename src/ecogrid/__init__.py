@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING
 
 __all__ = [
     "Access",
+    "AsyncSubscriber",
     "EcoGridError",
     "Event",
     "EventsDropped",
+    "ForecastChanged",
     "InputError",
     "Layer",
     "LinkLost",
@@ -22,6 +24,7 @@ __all__ = [
     "MembershipExpired",
     "MembershipRestored",
     "MessageRefused",
+    "PortfolioChanged",
     "Price",
     "PriceChanged",
     "PriceUnknown",
@@ -36,15 +39,18 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from ecogrid.client.async_subscriber import AsyncSubscriber
     from ecogrid.client.events import (
         Event,
         EventsDropped,
+        ForecastChanged,
         LinkLost,
         LinkRestored,
         MembershipBehind,
         MembershipExpired,
         MembershipRestored,
         MessageRefused,
+        PortfolioChanged,
         PriceChanged,
         PriceUnknown,
         StateNotSaved,
@@ -65,6 +71,7 @@ if TYPE_CHECKING:
 else:
     _MODULES = {
         "Access": "transport.access",
+        "AsyncSubscriber": "client.async_subscriber",
         "EcoGridError": "errors",
         "InputError": "errors",
         "Layer": "model.prices",
