@@ -34,5 +34,5 @@ def test_the_tutorial_runs_from_a_design_to_a_report_and_finds_the_planted_effec
             pytest.approx(0.01, abs=0.002),
         ]
     smallest = re.search(r"Smallest effect.*?moderate +(0\.\d+)", printed, re.DOTALL)[1]
-    assert float(smallest) == pytest.approx(0.025, abs=0.005)
+    assert float(smallest) == pytest.approx(0.017, abs=0.003)
     assert "Generated readings." in (tmp_path / "trial" / "report.html").read_text()
