@@ -49,7 +49,7 @@ def test_a_columns_name_says_whose_prices_it_holds(name, area):
 
 
 @pytest.mark.parametrize("header", ["Country", "Land", "Gebotszone", "MapCode", "Where"])
-@pytest.mark.parametrize("label", ["Germany", "Deutschland", "Tyskland", "DE_LU"])
+@pytest.mark.parametrize("label", ["Germany", "Deutschland", "Tyskland", "DE_LU", "DE"])
 def test_a_column_of_areas_is_known_by_its_name_or_its_cells(read, header, label):
     assert read(table(header, label, label)).area == "DE-LU"
 

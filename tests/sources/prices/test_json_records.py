@@ -42,6 +42,7 @@ def home_assistant(values, **more):
 
 SHAPES = {
     "energy-charts": ({"unix_seconds": UNIX, "price": [80, 90], "unit": "EUR / MWh"}, {}),
+    "a unit in words": ({"ts": UNIX, "price": [80, 90], "unit": "EUR/megawatt_hour"}, {}),
     "Tibber": (tibber(), {"price_column": "total", "unit": "kWh"}),
     "Nord Pool v2": ([nord_pool("DK1", (1, 2)), nord_pool("DK2", (80, 90))], {"area": "DK2"}),
     "a sensor": (home_assistant((0.08, 0.09)), {"area": "DK2"}),
@@ -98,6 +99,11 @@ def test_records_are_found_wherever_they_are(read, shape):
 def test_prices_that_are_not_final_come_with_a_warning(read):
     series = read(json.dumps([nord_pool("DK2", (80, 90), status="Preliminary")]))
     assert "'Preliminary', not final" in series.warnings[0]
+
+
+def test_ecogrids_own_json_keeps_its_area(read):
+    prices = records("start_utc", "price", end="end_utc", currency="EUR", unit="MWh")
+    assert read(json.dumps({"format": "any", "area": "DK1", "prices": prices})).area == "DK1"
 
 
 def test_a_wrapped_empty_list_is_no_data(read):

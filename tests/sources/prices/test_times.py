@@ -62,6 +62,17 @@ def test_numbers_may_skip_and_repeat_as_the_clocks_do(read, day, first):
     assert found(read(numbered("Hour", day, labels), **DANISH)) == whole(day)
 
 
+@days
+def test_an_hours_quarters_may_have_a_column_of_their_own(read, day):
+    labels = [f"{n // 4 + 1};{n % 4 + 1}" for n in range(len(starts(day, QUARTER)))]
+    assert found(read(numbered("Hour;Quarter", day, labels), **DANISH)) == whole(day, QUARTER)
+
+
+def test_named_hours_find_their_dates_under_any_name(read):
+    content = numbered("Hora", WINTER, range(1, 25)).replace("Date", "Fecha")
+    assert found(read(content, time_column="Hora", **DANISH)) == whole(WINTER)
+
+
 def test_numbered_periods_may_go_from_hours_to_quarters_and_stop_short(read):
     counts = {13: 24, 14: 96, 15: 24}
     rows = (f"\n2027-01-{day};{n + 1};1" for day, count in counts.items() for n in range(count))
@@ -94,7 +105,7 @@ def test_numbers_that_do_not_fit_their_day_are_refused(read, day, labels, cause)
 @days
 @pytest.mark.parametrize("step", [HOUR, QUARTER])
 @pytest.mark.parametrize("clock", ["true", "the start's"])
-@pytest.mark.parametrize("name", ["Hour ending", "Interval End", "Til"])
+@pytest.mark.parametrize("name", ["Hour ending", "Hour ended", "Stundenende", "Til"])
 def test_times_that_end_their_slots_are_read_as_ends(read, day, step, clock, name):
     ends = [
         (start + step).astimezone(ZONE) if clock == "true" else start.astimezone(ZONE) + step

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 from ecogrid.errors import InputError
-from ecogrid.sources.areas import area_name, area_of_column, is_unmistakable, lies_in, places_in
+from ecogrid.sources.areas import area_name, area_of_column, known_place, lies_in, places_in
 from ecogrid.sources.options import PriceOptions
 from ecogrid.sources.prices.headers import listed
 from ecogrid.sources.prices.money import Money, read_money, with_title
@@ -62,6 +62,8 @@ class Layout:
     unit: int | None = None
     sequence: int | None = None
     zone: int | None = None
+    quarter: int | None = None
+    """A column that counts the quarters of each row's hour, from 1 to 4."""
 
 
 def read_layout(
@@ -90,9 +92,16 @@ def read_layout(
     timed = [p for p, column in enumerate(cells) if any(map(_TIME_OF_DAY.search, column))]
     dated = [p for p, column in enumerate(cells) if column and looks_like_date(column[0])]
     hours = [p for p, column in enumerate(cells) if column and _HOUR.match(column[0])]
+    quarter = next((p for p in having("time") if _are_quarters(header[p], cells[p])), None)
+    if quarter is not None and any(roles[p] in TIMES for p in hours if p not in (*dated, quarter)):
+        roles[quarter] = None
+    else:
+        quarter = None
     # And dates without them do, if there is one.
     if not having("date") and any(roles[p] in TIMES for p in hours if p not in dated):
-        for position in [p for p in dated if p not in timed and roles[p] in ("start", "time")][:1]:
+        for position in [
+            p for p in dated if p not in timed and roles[p] in ("start", "time", None)
+        ][:1]:
             roles[position] = "date"
     whole = [p for p in having("time") if p in timed] or [p for p in having("date") if p in timed]
     starts = having("start") or whole or having("time")
@@ -125,11 +134,18 @@ def read_layout(
         only("unit"),
         only("sequence"),
         only("time zone"),
+        None if start.position in timed else quarter,
     )
 
 
+def _are_quarters(name: str, cells: Sequence[str]) -> bool:
+    named = re.search(r"(?i)quarter|kvarter|viertel|interval", name)
+    return bool(named) and {cell.lstrip("Qq") for cell in cells} == set("1234")
+
+
 def _are_places(cells: Sequence[str]) -> bool:
-    return 2 * sum(map(is_unmistakable, cells)) > len(cells)
+    places = {cell for cell in set(cells) if known_place(cell) and places_in(cell)}
+    return 2 * sum(cell in places for cell in cells) > len(cells)
 
 
 def _time_column(header: Sequence[str], positions: Sequence[int], option: str) -> TimeColumn:

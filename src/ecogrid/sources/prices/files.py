@@ -18,7 +18,7 @@ from ecogrid.sources.progress import Progress, stage
 from ecogrid.sources.series import PriceSeries
 from ecogrid.sources.text.bulk import collector_paused
 from ecogrid.sources.text.content import decode, is_workbook, quoted, read_bytes
-from ecogrid.sources.text.documents import local_name, parse_json, parse_xml
+from ecogrid.sources.text.documents import json_objects, local_name, parse_json, parse_xml
 from ecogrid.sources.text.tables import find_table
 from ecogrid.sources.text.web_tables import has_web_table
 
@@ -83,8 +83,10 @@ def _read_json(text: str, options: PriceOptions, progress: Progress | None) -> P
         if _are_flat(entries) and "unit" not in labels:
             if "format" not in document and _is_draft(document["prices"], options):
                 return read_price_object(document, options)
-            if "format" in document or len(document) == 1:  # As --json prints.
-                return read_records({"records": entries}, options, progress)
+            if "format" in document:  # As --json prints.
+                area = {"area": document.get("area")}
+                records = [area | entry for entry in json_objects(document, "prices")]
+                return read_records({"records": records}, options, progress)
     return read_json_records(document, options, progress)
 
 
@@ -98,8 +100,11 @@ def _are_flat(entries: Any) -> bool:
 
 def _is_draft(entries: list[dict[str, Any]], options: PriceOptions) -> bool:
     """The draft's entries are per kWh and in UTC, which others with the same names need not be."""
-    named = options.time_column or options.price_column
-    return not named and all(
-        {"time", "price"} <= entry.keys() and "unit" not in map(role_of, entry)
-        for entry in entries[:1]
+    return (
+        options.time_column in (None, "time")
+        and options.price_column in (None, "price")
+        and all(
+            {"time", "price"} <= entry.keys() and "unit" not in map(role_of, entry)
+            for entry in entries[:1]
+        )
     )

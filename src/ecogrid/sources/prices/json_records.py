@@ -24,6 +24,8 @@ FORMAT = "JSON records"
 Record = dict[str, Any]
 
 _DEEPEST = 50
+_BARE = ("", "records", "prices")
+"""These lists are plain tables. Others come from homes' systems as often, which count per kWh."""
 _SHARED = ("area", "currency", "unit", "time zone")
 _DAY = re.compile(r"date|dato|day|deliverydate\w*")
 _IN_CENTS = re.compile(r"(pricein|use|in)cents?")
@@ -53,7 +55,9 @@ def read_json_records(
     chosen, options = _choose(found, options)
     records = [each.shared | record for each in chosen for record in each.records]
     try:
-        series = read_as_table(records, options, progress, unit_needed=any(e.path for e in chosen))
+        series = read_as_table(
+            records, options, progress, unit_needed=any(e.path not in _BARE for e in chosen)
+        )
     except InputError as error:
         paths = list(dict.fromkeys(each.path for each in chosen))
         if len(paths) < 2 or "two prices" not in str(error):

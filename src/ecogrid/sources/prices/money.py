@@ -62,6 +62,7 @@ def read_money(label: str) -> Money:
     """What a label says. One that is not fully understood is refused: a factor may hide in it."""
     label = re.sub(r"(?i)price(eur|dkk)", r"price \1", label).replace("GBp", "pence")
     label = re.sub(r"(?i)(?<![a-z])(p|c|ct) ?(?:per[ _]?|_)(?=kwh)", r"\1/", label)
+    label = re.sub(r"(?i)(k)ilo ?watt[ _-]?hour|(m)ega ?watt[ _-]?hour", r"\1\2wh", label)
     found = words(label)
     currencies = {_CURRENCIES[word] for word in found if word in _CURRENCIES}
     units = {_UNITS[word] for word in found if word in _UNITS}

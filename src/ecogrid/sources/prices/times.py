@@ -31,7 +31,7 @@ from ecogrid.sources.prices.slots import (
 )
 from ecogrid.sources.prices.time_cells import date_texts, numbered_rows, shown_times
 from ecogrid.sources.series import Interval
-from ecogrid.sources.text.content import list_lines
+from ecogrid.sources.text.content import list_lines, quoted
 from ecogrid.sources.text.dates import DateReader, zone_named_in
 from ecogrid.sources.text.grids import Row
 from ecogrid.sources.text.tables import at_line
@@ -47,6 +47,25 @@ def read_slots(
     warnings: list[str],
 ) -> Sequence[Interval | None]:
     """A slot for each of `rows`, or None where its start is a time that the clocks skip."""
+    if (position := layout.quarter) is None:
+        return _slots(rows, every_row, layout, options, warnings)
+    hours = _slots(rows, every_row, layout, replace(options, resolution=HOUR), warnings)
+    slots: list[Interval | None] = []
+    for (line, cells), hour in zip(rows, hours, strict=True):
+        if (number := cells[position].lstrip("Qq")) not in ("1", "2", "3", "4"):
+            raise InputError(f"Line {line}: {quoted(cells[position])} is no quarter from 1 to 4.")
+        end = hour and hour[0] + int(number) * QUARTER
+        slots.append((end - QUARTER, end) if end else None)
+    return slots
+
+
+def _slots(
+    rows: Sequence[Row],
+    every_row: Sequence[Row],
+    layout: Layout,
+    options: PriceOptions,
+    warnings: list[str],
+) -> Sequence[Interval | None]:
     usual = "dmy" if layout.format == ENTSOE_EXPORT else None
     texts = date_texts(every_row, layout)
     dates = DateReader(texts, options.date_order, usual, unbroken=layout.format != PLAIN)
