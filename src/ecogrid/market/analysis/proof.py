@@ -21,7 +21,7 @@ from ecogrid.market.analysis.audit import open_archive
 from ecogrid.market.analysis.portfolio_proof import smallest_portfolio
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
-from ecogrid.market.gaps import Cause, read_gaps
+from ecogrid.market.gaps import Cause, read_gaps, set_back_after
 from ecogrid.market.households.timelines import read_timelines, stream_at
 from ecogrid.market.leader_lock import leader_lock
 from ecogrid.model.messages import PriceMessage
@@ -159,12 +159,14 @@ def _passes(db: Connection, at: datetime) -> list[int]:
     ).one()
     priced: list[int] = []
     unpriced: list[int] = []
+    steps = set_back_after(db, at)
     while oldest is not None:
         end = db.scalar(first.where(MESSAGES.sequence > oldest, *beyond)) or FOREVER
+        end = min([end, *(step for step in steps if step > oldest)])
         within = MESSAGES.sequence >= oldest, MESSAGES.sequence < end
         has_prices = db.scalar(first.where(MESSAGES.kind == str(PriceKind.RTM), *within, *live))
         (priced if has_prices else unpriced).append(end)
-        oldest = db.scalar(first.where(MESSAGES.sequence > end, *live)) if end < newest else None
+        oldest = db.scalar(first.where(MESSAGES.sequence >= end, *live)) if end <= newest else None
     return [*priced, *unpriced] or [FOREVER]
 
 

@@ -135,7 +135,7 @@ class Leader:
         if self._clock_watch.has_stepped():
             for loop in self._loops:
                 loop.wake()
-        self._alarms.report("clock", self._clock_watch.problems())
+        self._alarms.report("clock", self._clock_watch.problems(self._market.settings.market.when))
         with self._context.store.read() as db:
             change, sequence = db.execute(_COUNTERS).one()
         if (change, sequence) != self._counters:
