@@ -80,7 +80,7 @@ def test_a_real_rebate_is_taken_off_and_its_rows_of_zeros_are_prices(market, eco
     assert {time: price(market, time) for time in wanted} == wanted
 
 
-def test_the_hours_are_danish_in_any_market_and_the_repeated_one_comes_twice(market, tmp_path):
+def test_the_repeated_hour_has_its_charge_twice_and_the_skipped_one_none(market, tmp_path):
     file = charge_file(tmp_path, charge(GRID, "2027-01-01", None, *range(24)))
     market.streams.add("retail", base="spot", rule=Rule(charges=(GRID,)), charges_file=file)
     for day, hours in (
