@@ -318,3 +318,16 @@ def test_a_real_time_arm_is_not_taken_for_the_control_while_no_imbalance_is_know
     arms = [{"name": name, "stream": name, "control": name == "spot"} for name in names]
     said = ecogrid(f"experiment plan {write_design(tmp_path, arms=arms)}").err
     assert ("'twin' has the same prices" in said, "'rt'" in said) == (True, False)
+
+
+@pytest.mark.slow
+def test_on_postgresql_too(open_market, service, clock, postgres_url, tmp_path):
+    service.publish_imbalance(LATEST, 110, 50)
+    service.charges = [charge(GRID, "2027-01-01", None, 0.3)]
+    with open_market(clock, store={"url": postgres_url}) as market:
+        market.streams.add("spot", flat=500)
+        market.streams.add("rt", base="spot", rule=Rule(imbalance=1, charges=(GRID,)))
+        Serving(market).until(NOON)
+        assert added(market) == [Decimal("523.80")]
+        assert market.export.imbalances(tmp_path / "out.csv") == 1
+        assert market.audit().ok
