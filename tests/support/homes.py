@@ -117,12 +117,13 @@ class HomeAssistant:
 
 @contextmanager
 def emhass(directory, config):
-    """A client of a real EMHASS, whose Home Assistant is a closed port."""
+    """A client of a real EMHASS, with no Home Assistant: an "empty" token keeps it from asking."""
     peer, port = ROOT / ".peers/emhass", free_port()
     require("EMHASS", (peer / "installed").exists())
     directory.mkdir()
     secrets = {"server_ip": "127.0.0.1", "hass_url": f"http://127.0.0.1:{free_port()}/"}
-    (directory / "secrets").write_text(json.dumps(secrets | {"time_zone": "Europe/Copenhagen"}))
+    secrets |= {"long_lived_token": "empty", "time_zone": "Europe/Copenhagen"}
+    (directory / "secrets").write_text(json.dumps(secrets))
     (directory / "config").write_text(json.dumps(config))
     names = "config", "secrets", "options", "legacy_config"
     env = {f"{name.upper()}_PATH": str(directory / name) for name in names}

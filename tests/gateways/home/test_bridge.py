@@ -5,6 +5,7 @@ from datetime import UTC
 
 import pytest
 
+from ecogrid.client.verifier import MembershipBehindError
 from ecogrid.errors import InputError
 from ecogrid.gateways.home.bridge import Bridge
 from ecogrid.gateways.home.broker import HomeBroker
@@ -110,3 +111,16 @@ def test_a_slip_in_the_options_is_named(options, cause):
     result = run("relay", "--upstream", "127.0.0.1:1", *options)
     assert result.code != 0
     assert cause in result.err
+
+
+def test_the_price_goes_while_the_upstream_doubts_its_membership(broker, clock, monkeypatch):
+    def behind():
+        raise MembershipBehindError("The membership is behind.")
+
+    upstream = FixedUpstream(series(NOON, HOUR, 100))
+    with broker.listening() as heard, bridge(broker.url, clock, upstream=upstream):
+        hears(heard, price="0.1", availability="online")
+        with monkeypatch.context() as patch:
+            patch.setattr(upstream, "prices", behind)
+            hears(heard, price="", availability="offline")
+        hears(heard, price="0.1", availability="online")

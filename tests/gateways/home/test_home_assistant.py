@@ -28,11 +28,16 @@ def test_home_assistant_finds_the_sensor_follows_a_move_and_drops_a_killed_relay
         broker = running.enter_context(HomeMosquitto(tmp_path / "broker", tls.server))
         home = running.enter_context(HomeAssistant(tmp_path / "home", broker))
         market = running.enter_context(stocked_market(tmp_path / "market"))
+        party = market.parties.add("house", household=HOUSEHOLD)
+        (tmp_path / "market-password").write_text(party.password)
         running.enter_context(serving(market))
         options = {
             "--broker": market.settings.broker.url,
             "--trust": market.directory.trust,
             "--household": HOUSEHOLD,
+            "--party": "house",
+            "--username": party.username,
+            "--password-file": tmp_path / "market-password",
             "--port": free_port(),
             "--home-assistant": broker.tls_url,
             "--home-assistant-username": HOME.username,
