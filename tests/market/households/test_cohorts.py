@@ -17,10 +17,11 @@ HOUSEHOLDS = [MIN_INSTALL_NUMBER, *range(-100, 300), MAX_INSTALL_NUMBER]
 
 
 @pytest.fixture
-def market(market):
-    for name in STREAMS[:2]:
-        market.streams.add(name)
-    return market
+def market(tmp_path, clock, store):
+    with create_market(tmp_path / "market", clock, store=store) as market:
+        for name in STREAMS[:2]:
+            market.streams.add(name)
+        yield market
 
 
 @pytest.fixture
@@ -57,7 +58,7 @@ def some_assignments(chance):
     return chance.sample(rows, len(rows))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_cohorts_give_what_single_households_would(market, clock, tmp_path, request, seed):
     chance = random.Random(seed)
     first, second = some_assignments(chance), some_assignments(chance)

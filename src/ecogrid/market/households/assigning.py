@@ -17,6 +17,7 @@ from ecogrid.market.context import Context
 from ecogrid.market.households.bulk_rows import commit_rows, prepare_rows
 from ecogrid.market.households.cohorts import Cohorts, find_cohorts
 from ecogrid.market.households.rules import Checker, whole_milliseconds
+from ecogrid.market.households.slot_room import wait_for_room
 from ecogrid.market.households.timelines import (
     Move,
     Plan,
@@ -34,6 +35,8 @@ from ecogrid.sources.text.bulk import collector_paused
 JUST_NOW = timedelta(seconds=5)
 """A start this recent means now: it was the present when the caller read the clock."""
 PLANNED_UNDER_LOCK = 5000
+LONG_WRITE = 100_000
+"""So many assignments hold the lock for long enough to delay a slot."""
 _DRAFTS = 3
 """How often many assignments are planned outside the lock, while others change the store."""
 
@@ -133,6 +136,8 @@ class Households:
         for _ in range(_DRAFTS if len(asked) > PLANNED_UNDER_LOCK else 0):
             with store.read() as db, collector_paused():
                 draft = make_draft(db)
+            if len(asked) > LONG_WRITE and draft.summary is not None:
+                wait_for_room(self._context)
             with store.write() as db:
                 if not log.changed_since(db, draft.after_change, besides=log.PRICES):
                     return commit(db, draft)
