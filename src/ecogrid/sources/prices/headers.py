@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate, chain, islice, takewhile, zip_longest
+from itertools import chain, islice, takewhile, zip_longest
 
 from ecogrid.errors import InputError
 from ecogrid.sources.areas import places_in
@@ -63,27 +63,26 @@ def _upper_half(table: Table) -> list[str]:
     """The areas and money that stand above the prices' names, and the zone above the times'."""
     if width(table.above) < 2:
         return []
+    above = [*table.above, *[""] * len(table.header)]
     upper = []
-    spans = _spanning([*table.above, *[""] * len(table.header)])
-    for name, label in zip(table.header, spans, strict=False):
+    for name, own, span in zip(table.header, above, _spanning(above), strict=False):
         if role_of(name) == "price":
-            fits = places_in(label) or any(is_money(word) or is_unit(word) for word in words(label))
+            money = any(is_money(word) or is_unit(word) for word in words(span))
+            upper.append(span if money or places_in(span) else "")
+        elif role_of(name) in TIMES and _is_label_row([own]):
+            zone = len(words(own)) <= 3 and zone_named_in(own)
+            upper.append(own if zone or role_of(own) == "end" else "")
         else:
-            fits = role_of(name) in TIMES and (
-                role_of(label) == "end" or (len(words(label)) <= 3 and zone_named_in(label))
-            )
-            fits = (
-                fits
-                and label in table.above[len(upper) : len(upper) + 1]
-                and _is_label_row([label])
-            )
-        upper.append(label if fits else "")
+            upper.append("")
     return upper
 
 
 def _spanning(cells: Sequence[str]) -> list[str]:
     """Saved as text, a merged name stands above the first of its columns alone."""
-    return [*cells[:1], *accumulate(cells[1:], lambda left, cell: cell or left)]
+    spans = list(cells)
+    for position in range(2, len(spans)):
+        spans[position] = spans[position] or spans[position - 1]
+    return spans
 
 
 def _rows_above_data(table: Table, head: list[Row]) -> tuple[list[Sequence[str]], str, list[Row]]:

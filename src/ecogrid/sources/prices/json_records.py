@@ -198,8 +198,8 @@ def _from_columns(node: Record) -> list[Record]:
                 f"{quoted(name)}. Download it again."
             )
     arrays = {name: array for name, array in arrays.items() if len(array) == size}
-    rows = list(zip(*arrays.values(), strict=True))
-    return [dict(zip(arrays, row, strict=True)) for row in rows] if len(arrays) > 1 else []
+    by_row = zip(*arrays.values(), strict=True)
+    return [dict(zip(arrays, row, strict=True)) for row in by_row] if len(arrays) > 1 else []
 
 
 def _is_series(value: object) -> bool:

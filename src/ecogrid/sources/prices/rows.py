@@ -58,7 +58,7 @@ def _are_regular(rows: Sequence[Row], table: Table, position: int) -> bool:
     records = list(map(itemgetter(1), rows))
     if set(map(len, records)) != {len(table.header)} or not table.header[-1]:
         return False
-    times = list(map(itemgetter(position), records))
+    times: list[str] = list(map(itemgetter(position), records))
     return min(times) >= "0" and max(times) < ":"
 
 
