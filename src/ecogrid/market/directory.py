@@ -26,6 +26,11 @@ class MarketDirectory:
         return self.root / "market.db"
 
     @property
+    def former_database(self) -> Path:
+        """What a move to PostgreSQL leaves."""
+        return self.root / "market.db.moved"
+
+    @property
     def serve_lock(self) -> Path:
         return self.root / "serve.lock"
 
