@@ -21,7 +21,7 @@ from support.listening import wait_delivered, wait_problem
 PARENT = """
 import os, sys, threading, pathlib
 from ecogrid.transport.access import Access
-from ecogrid.transport.embedded import EmbeddedBroker
+from ecogrid.transport.nats.embedded import EmbeddedBroker
 broker = EmbeddedBroker(
     pathlib.Path(sys.argv[1]), host="127.0.0.1", port=int(sys.argv[2]), publisher=Access("a", "b")
 )
