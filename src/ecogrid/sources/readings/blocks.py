@@ -14,16 +14,24 @@ from functools import partial
 from importlib.util import find_spec
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ecogrid.errors import InputError
 from ecogrid.sources.progress import Progress
-from ecogrid.sources.readings.columns import header_score
+from ecogrid.sources.readings.coding import (
+    ISO_TIME,
+    Coded,
+    Timestamps,
+    as_numbers,
+    code_array,
+    code_cells,
+    code_times,
+)
+from ecogrid.sources.readings.columns import header_score, role_of
 from ecogrid.sources.text.content import read_bytes
-from ecogrid.sources.text.numbers import Number
 from ecogrid.sources.text.tables import Table, at_line, find_table
 
 HEAD_BYTES = 2**18
@@ -33,13 +41,6 @@ BLOCK_BYTES = 2**25
 _ROWS_AT_ONCE = 100_000
 _PARQUET_ROWS = 2**20
 _THREADS = min(os.cpu_count() or 1, 3)
-
-
-class Coded(NamedTuple):
-    """A column whose row n holds `texts[codes[n]]`."""
-
-    texts: Sequence[str]
-    codes: NDArray[np.integer[Any]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,8 +70,14 @@ class TextTable:
         table = self._table(content)
         self.header, self.separator = table.header, table.separator
         self._above = b""
+        self._iso_times: set[int] = set()
         if not self._whole and isinstance(content, bytes):
-            first = next(table.rows, (2, []))[0]
+            first, cells = next(table.rows, (2, []))
+            self._iso_times = {
+                position
+                for position, (name, cell) in enumerate(zip(self.header, cells, strict=False))
+                if role_of(name) in ("start", "end", "time", "date") and ISO_TIME.fullmatch(cell)
+            }
             self._above = b"".join(content.splitlines(keepends=True)[: first - 1])
 
     def blocks(
@@ -132,7 +139,7 @@ class TextTable:
         names = [str(position) for position in range(len(self.header))]
         coded = pa.dictionary(pa.int32(), pa.string())
         for number in (pa.float64(), coded) if value is not None and mark else (coded,):
-            types = {str(position): coded for position in texts}
+            types = {str(p): pa.string() if p in self._iso_times else coded for p in texts}
             types |= {} if value is None else {str(value): number}
             try:
                 table = csv.read_csv(
@@ -150,12 +157,16 @@ class TextTable:
                 )
             except pa.ArrowInvalid:
                 continue
-            columns = {int(name): table[name].combine_chunks() for name in types}
-            numbers = None if number == coded else _numbers(columns.pop(value or 0))
-            found = {position: _coded(column) for position, column in columns.items()}
+            columns = {int(name): _in_one(table[name]) for name in types}
+            numbers = None if number == coded else as_numbers(columns.pop(value or 0))
+            found = {
+                position: (code_times if column.type == pa.string() else code_array)(column)
+                for position, column in columns.items()
+            }
+            spelled = {p: c.texts for p, c in found.items() if not isinstance(c.texts, Timestamps)}
             # Files that were joined repeat their header, and an empty line is no row.
-            if any(self.header[p] in column.texts for p, column in found.items()) or all(
-                "" in column.texts for column in found.values()
+            if any(self.header[p] in cells for p, cells in spelled.items()) or all(
+                "" in spelled.get(p, ()) for p in found
             ):
                 return None
             return found, numbers
@@ -192,21 +203,21 @@ class ParquetTable:
         names = [self._names[p] for p in (texts if value is None else [*texts, value])]
 
         def convert(batch: Any) -> tuple[dict[int, Coded], NDArray[np.float64] | None]:
-            found = {p: _coded(batch[self._names[p]]) for p in texts}
+            found = {p: code_array(batch[self._names[p]]) for p in texts}
             if value is None:
                 return found, None
             column, kinds = batch[self._names[value]], pa.types
             if any(f(column.type) for f in (kinds.is_floating, kinds.is_integer, kinds.is_decimal)):
-                return found, _numbers(column)
-            return found | {value: _coded(column)}, None
+                return found, as_numbers(column)
+            return found | {value: code_array(column)}, None
 
         row = 1
         try:
             with parquet.ParquetFile(self._path, pre_buffer=False) as file:
                 batches = file.iter_batches(_PARQUET_ROWS, columns=names, use_threads=False)
-                for batch, converted in _ahead(convert, batches):
-                    yield Block(range(row, row + len(batch)), *converted)
-                    row += len(batch)
+                for count, converted in _meanwhile((len(b), convert(b)) for b in batches):
+                    yield Block(range(row, row + count), *converted)
+                    row += count
                     if progress:
                         progress(row - 1, self._metadata.num_rows)
         except (pa.ArrowException, OSError) as error:
@@ -235,49 +246,22 @@ def _from_rows(table: Table, wanted: Sequence[int], skipped: int) -> Iterator[Bl
                 fitted.append(table.fit(cells))
             except InputError as error:
                 raise at_line(line + skipped, error) from None
-        columns = {position: _code(cells[position] for cells in fitted) for position in wanted}
+        columns = {position: code_cells(cells[position] for cells in fitted) for position in wanted}
         yield Block([line + skipped for line, _ in rows], columns)
 
 
-def _code(cells: Iterable[str]) -> Coded:
-    # A workbook's number and the same digits as text may mean different things.
-    seen: dict[tuple[type, str], int] = {}
-    codes = [seen.setdefault((type(cell), cell), len(seen)) for cell in cells]
-    return Coded([text for _, text in seen], np.array(codes, np.int32))
+def _in_one(column: Any) -> Any:
+    """`combine_chunks` copies even a single chunk."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
-def _coded(column: Any) -> Coded:
-    import pyarrow as pa
-    from pyarrow import compute
-
-    if pa.types.is_dictionary(column.type) and column.null_count:
-        column = column.dictionary_decode()
-    if not pa.types.is_dictionary(column.type):
-        column = column.dictionary_encode(null_encoding="encode")
-    values = column.dictionary
-    if pa.types.is_floating(values.type):
-        texts = ["" if v is None or v != v else Number(f"{v:.15g}") for v in values.to_pylist()]
-    else:
-        if zoned := pa.types.is_timestamp(values.type) and values.type.tz:
-            values = values.cast(pa.timestamp(values.type.unit))
-        values = compute.utf8_trim_whitespace(values.cast(pa.string()))
-        if zoned:
-            values = compute.binary_join_element_wise(values, "Z", "")
-        texts = values.fill_null("").to_pylist()
-    return Coded(texts, column.indices.to_numpy())
-
-
-def _numbers(column: Any) -> NDArray[np.float64]:
-    import pyarrow as pa
-
-    if column.type == pa.float32():
-        # By way of its shortest digits, so that 0.1 does not become 0.10000000149.
-        column = column.dictionary_encode()
-        column = column.dictionary.cast(pa.string()).cast(pa.float64()).take(column.indices)
-    found: NDArray[np.float64] = column.cast(pa.float64(), safe=False).to_numpy(
-        zero_copy_only=False
-    )
-    return found
+def _meanwhile(items: Iterator[Any]) -> Iterator[Any]:
+    """Each item, while another thread makes the next."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
 
 
 def _ahead(work: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[tuple[Any, Any]]:

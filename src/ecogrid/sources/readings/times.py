@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecogrid.errors import InputError
-from ecogrid.sources.readings.blocks import Block, Coded
+from ecogrid.sources.readings.blocks import Block
+from ecogrid.sources.readings.coding import Coded, Timestamps
 from ecogrid.sources.text.content import quoted
 from ecogrid.sources.text.dates import DateReader
 
@@ -29,9 +30,11 @@ class TimeColumn:
     ) -> None:
         """`zone` is asked only if a time names none."""
         self._positions, self._dates, self._zone = positions, dates, zone
-        self._numbers: dict[str, int] = {}
+        self._numbers: dict[str | int, int] = {}
         self._known = np.zeros((3, 0), np.int64)
         """For each text: the earliest instant, the zone's offset, and what the clocks do."""
+        self._stated = np.zeros(0, np.int64)
+        """The different instants that came as numbers, and so needed no reading."""
 
     @property
     def is_time_of_day(self) -> bool:
@@ -41,23 +44,27 @@ class TimeColumn:
     def read(self, block: Block) -> tuple[NDArray[np.int64], NDArray[np.integer]]:
         """The rows of `_known` for the block's different texts, and each row's place in them."""
         texts, codes = joined_times(block, self._positions)
-        numbers = list(map(self._numbers.get, texts))
+        if isinstance(texts, Timestamps) and texts.zoned:
+            self._stated = _different(self._stated, texts.seconds)
+            return np.pad(texts.seconds[None], ((0, 2), (0, 0))), codes
+        keys = texts.seconds.tolist() if isinstance(texts, Timestamps) else texts
+        numbers = list(map(self._numbers.get, keys))
         if None in numbers:
             added = []
-            for code, text in enumerate(texts):
-                if text not in self._numbers:
+            for code, key in enumerate(keys):
+                if key not in self._numbers:
                     try:
-                        added.append(self._parse(text))
+                        added.append(self._parse(texts[code]))
                     except InputError as error:
                         raise block.refusal(codes == code, error) from None
-                    self._numbers[text] = len(self._numbers)
+                    self._numbers[key] = len(self._numbers)
             self._known = np.hstack([self._known, np.array(added).T])
-            numbers = list(map(self._numbers.get, texts))
+            numbers = list(map(self._numbers.get, keys))
         return self._known[:, np.array(numbers)], codes
 
     def usual_step(self) -> int | None:
         """The commonest distance between the column's different times."""
-        instants = np.unique(self._known[0, self._known[2] != _EMPTY])
+        instants = _different(self._stated, self._known[0, self._known[2] != _EMPTY])
         steps, counts = np.unique(np.diff(instants), return_counts=True)
         return int(steps[counts.argmax()]) if len(steps) else None
 
@@ -74,6 +81,12 @@ class TimeColumn:
         if second - first not in (0, HOUR, -HOUR):
             raise InputError(f"The clocks change at {quoted(text)}. Give the times with offsets.")
         return first, wall - first, {0: _PLAIN, HOUR: _REPEATED, -HOUR: _SKIPPED}[second - first]
+
+
+def _different(*instants: Seconds) -> Seconds:
+    """In order. On runs that are sorted already, this is many times as fast as `np.union1d`."""
+    merged = np.sort(np.concatenate(instants), kind="stable")
+    return merged[np.diff(merged, prepend=-1) > 0]
 
 
 def spans(
