@@ -40,6 +40,11 @@ class Finding:
     count: int
     message: str
 
+    @property
+    def summary(self) -> str:
+        """Without the examples, which name homes."""
+        return f"{_MEANINGS[self.kind]}: {self.count:,}."
+
 
 class Findings:
     def __init__(self) -> None:
