@@ -189,9 +189,20 @@ class Streams:
             row["name"] = _check_name(rename, catalogue, stream.key)
         return self._update(db, catalogue, stream.key, row, reason, displace, undone.id)[1]
 
-    def retire(self, name: str, *, reason: str | None = None) -> None:
-        """Stop publishing a stream that nobody follows any more. Its history stays."""
-        with self._context.store.write() as db:
+    def retire(
+        self,
+        name: str,
+        *,
+        reason: str | None = None,
+        displace: bool = False,
+        dry_run: bool = False,
+        warn: Warn = _log.warning,
+    ) -> None:
+        """Stop publishing a stream that nobody follows any more. Its history stays.
+
+        `warn` is told of each experiment that needs it. A locked one refuses without `displace`.
+        """
+        with log.transaction(self._context, dry_run=dry_run) as db:
             now, spans = self._context.clock.now(), tables.memberships.c
             catalogue = Catalogue(db, self._context.settings)
             key = catalogue.find_active(name).key
@@ -209,11 +220,23 @@ class Streams:
                     f"The stream {name!r} has current or planned members ({count:,}, such as "
                     f"{example}). Assign them to another stream first."
                 )
-            revision = log.record(db, self._context, "stream retire", name, reason)
+            affected = stream_history.experiments_on(db, catalogue, key, now)
+            if not displace and (locked := [each for each in affected if affected[each]]):
+                raise InputError(
+                    f"The experiment {locked[0]!r} is locked, and takes prices from the stream "
+                    f"{name!r}. To retire it all the same, use --displace."
+                )
+            details = {"key": key, "experiments": [*affected]} if affected else None
+            revision = log.record(db, self._context, "stream retire", name, reason, details)
             db.execute(
                 update(tables.streams)
                 .where(tables.streams.c.key == key)
                 .values(retired=now, public=False, revision=revision)
+            )
+        for each in affected:
+            warn(
+                f"The experiment {each} takes prices from the stream {name}. Retiring it cannot "
+                "be undone, and no participant can be put back on it."
             )
 
     def _read_files(

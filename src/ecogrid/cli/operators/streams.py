@@ -152,11 +152,19 @@ def show(ctx: typer.Context, name: Name, as_json: JsonOption = False) -> None:
 
 @app.command()
 def retire(
-    ctx: typer.Context, name: Name, reason: ReasonOption = None, as_json: JsonOption = False
+    ctx: typer.Context,
+    name: Name,
+    reason: ReasonOption = None,
+    displace: DisplaceOption = False,
+    yes: YesOption = False,
+    as_json: JsonOption = False,
 ) -> None:
     """Stop publishing a stream that has no members. Its history stays."""
-    market = open_market(ctx)
-    market.streams.retire(name, reason=reason)
+    market, caution = open_market(ctx), Caution(yes)
+    if caution.asks:
+        market.streams.retire(name, displace=displace, dry_run=True, warn=caution.warn)
+        caution.confirm()
+    market.streams.retire(name, reason=reason, displace=displace, warn=caution.warn)
     if as_json:
         _show(market, name, as_json)
     else:

@@ -1,20 +1,17 @@
-"""The alarms about prices that are still to come: implausible ones, and too few."""
+"""The alarms about prices that are still to come: implausible ones, and missing parts."""
 
 from collections import defaultdict
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from sqlalchemy import Connection, Float, cast, select
 
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.prices import charges, imbalances, plausibility
-from ecogrid.market.prices.auction import auction_day, results_due
 from ecogrid.market.prices.schedules import Schedules, daily_span, stored_price
 from ecogrid.market.settings import MarketSettings
 from ecogrid.market.store import tables
-from ecogrid.model.prices import Price, gaps
+from ecogrid.model.prices import Price
 from ecogrid.model.times import floor_time
-
-_TIME_TO_IMPORT = timedelta(hours=2)
 
 
 def price_problems(
@@ -23,8 +20,7 @@ def price_problems(
     """By the alarm's group and stream. A derived stream does not repeat its base's alarm."""
     start, end = floor_time(now, settings.slot), daily_span(now, settings)[2]
     schedules = Schedules(db, settings, catalogue, catalogue.active, start, end)
-    later, needed = _later_outliers(db, settings, end), min(_needed_until(settings, now), end)
-    implausible, running_out = {}, {}
+    later, implausible = _later_outliers(db, settings, end), {}
     for stream in sorted(catalogue.active, key=lambda each: len(catalogue.lineage(each))):
         series, bases = schedules.series(stream), catalogue.lineage(stream)[1:]
         found = plausibility.outliers(settings, [*series, *later[stream.key]])
@@ -36,29 +32,11 @@ def price_problems(
                 f"{plausibility.describe(settings, stream.name, found)} Take it back with "
                 "`ecogrid undo`, `ecogrid prices clear` or `ecogrid stream edit`."
             )
-        missing = gaps(series, now, needed)
-        # A stream that has no price even now has the publisher's alarm.
-        if missing and missing[0][0] > now and not bases:
-            running_out[stream.name] = (
-                f"The prices of {stream.name!r} run out at {settings.when(missing[0][0])}. "
-                "Import or set more."
-            )
     return {
         "implausible": implausible,
-        "horizon": running_out,
         "imbalance": imbalances.problems(db, settings, catalogue, now),
         "charges": charges.problems(db, settings, catalogue, now),
     }
-
-
-def _needed_until(settings: MarketSettings, now: datetime) -> datetime:
-    """Nobody has tomorrow's prices before the auction, and everybody should soon after it."""
-    if not (ahead := timedelta(hours=settings.price_warning_hours)):
-        return now
-    tomorrow = auction_day(now, 1)
-    if now >= results_due(now) + _TIME_TO_IMPORT:
-        return tomorrow + ahead
-    return min(now + ahead, tomorrow)
 
 
 def _later_outliers(
