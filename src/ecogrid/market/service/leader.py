@@ -72,7 +72,10 @@ class Leader:
         self._publisher = Publisher(self._context, market.keys, self._outbox)
         self._announcer = Announcer(self._context, market.keys, self._outbox)
         self._confirmer = Confirmer(self._context, market.keys, self._announcer)
-        self._portfolios = PortfolioDelivery(market, self._outbox, alarms, metrics, in_office)
+        publishing = Loop("publisher", 0.2, self._publish, alarms)
+        self._portfolios = PortfolioDelivery(
+            market, self._outbox, alarms, metrics, in_office, publishing
+        )
         self._feeds = FeedSchedule(self._context, market.feeds)
         self._handing_over = threading.Lock()
         self._counters: tuple[int, int] | None = None
@@ -84,7 +87,7 @@ class Leader:
             Loop("announcer of fulls", 0.5, self._announce_full, alarms),
             *self._portfolios.loops,
         ]
-        self._sending = [Loop("publisher", 0.2, self._publish, alarms), *self._announcing]
+        self._sending = [publishing, *self._announcing]
         self._loops = [
             *self._sending,
             Loop("store watch", _WATCH_SECONDS, self._watch, alarms),

@@ -16,6 +16,7 @@ from ecogrid.market.service.metrics import Metrics
 _BACKLOG = 64
 """The messages that may be on their way before the next `full`s wait. A move queues behind them."""
 _BACKLOG_SECONDS = 0.02
+_GIVING_WAY_SECONDS = 5
 
 
 class PortfolioDelivery:
@@ -26,10 +27,12 @@ class PortfolioDelivery:
         alarms: Alarms,
         metrics: Metrics,
         may_send: Callable[[], bool],
+        publisher: Loop,
     ) -> None:
+        """No `full` is begun while `publisher` is at work."""
         self._context, self._alarms, self._metrics = market.context, alarms, metrics
         self._announcer = PortfolioAnnouncer(market.context, market.keys, outbox)
-        self._may_send = may_send
+        self._may_send, self._publisher = may_send, publisher
         self._dispatcher: Dispatcher | None = None
         self._handing_over = threading.Lock()
         self._unsent: list[Outgoing] = []
@@ -77,7 +80,7 @@ class PortfolioDelivery:
         return 0 if busy else None
 
     def _announce_fulls(self) -> float | None:
-        if self._is_backed_up():
+        if 0 < self._publisher.busy_seconds() < _GIVING_WAY_SECONDS or self._is_backed_up():
             return _BACKLOG_SECONDS
         if not self._announcer.issue_fulls():
             self.begun = True
