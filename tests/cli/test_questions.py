@@ -64,6 +64,17 @@ def test_damage_is_shown_first_and_only_yes_goes_on(market, command, damage, ans
     assert (code, market.log()) == (1, before)
 
 
+def test_retiring_an_emptied_arm_asks_and_so_does_the_undo_that_it_strands(market):
+    slip = market.assign(range(1, 7), "spot").change
+    code, shown = typed(market, "stream", "retire", "high", answer="n\n")
+    assert (code, market.streams.get("high").retired) == (1, None)
+    assert "cannot be undone" in shown.partition(QUESTION)[0]
+    market.streams.retire("high")
+    code, shown = typed(market, "undo", str(slip), answer="n\n")
+    assert (code, market.log(1)[0].action) == (1, "stream retire")
+    assert "Left on no stream" in shown.partition(QUESTION)[0]
+
+
 def test_yes_goes_ahead_and_the_warning_is_not_repeated(market):
     code, shown = typed(market, "stream", "edit", "high", "--flat", 1200, answer="Y\n")
     assert (code, shown.count("The experiment trial")) == (0, 1)

@@ -52,6 +52,29 @@ def test_a_reloaded_roster_is_an_alarm_until_it_is_undone(ecogrid, market, clock
     assert alarms(ecogrid) == {}
 
 
+@pytest.mark.parametrize("locked", [False, True])
+def test_retiring_an_arm_that_a_slip_has_emptied_names_the_experiment(
+    ecogrid, market, tmp_path, locked
+):
+    market.experiments.apply(write_design(tmp_path, locked=locked))
+    market.assign(EVERYONE, "spot", displace=True)
+    if locked:
+        refused = ecogrid("stream retire high")
+        assert (refused.code, market.streams.get("high").retired) == (1, None)
+        assert "'trial' is locked" in refused.err
+    done = ecogrid("stream retire high" + " --displace" * locked)
+    assert done.code == 0
+    assert "experiment trial" in done.err
+    assert [edit.action for edit in market.experiments.details("trial").edits] == ["stream retire"]
+
+
+def test_what_cannot_be_taken_back_is_said_in_a_script_too(ecogrid, market, clock, tmp_path):
+    market.experiments.apply(write_design(tmp_path))
+    clock.advance(70 * MINUTE)
+    assert "2 cannot rejoin trial" in ecogrid("experiment withdraw trial 2").err
+    assert "cannot be resumed" in ecogrid("experiment cancel trial").err
+
+
 def test_undo_of_a_begun_move_keeps_the_past(ecogrid, market, clock, tmp_path):
     market.experiments.apply(write_design(tmp_path))
     clock.advance(70 * MINUTE)
@@ -235,7 +258,7 @@ def test_a_start_of_today_in_a_file_is_now(ecogrid, market, tmp_path):
 @pytest.mark.parametrize(
     ("hour", "left", "warned"),
     [
-        (12, timedelta(minutes=15), True),
+        (12, 35 * MINUTE, True),
         (9, 5 * HOUR, True),
         (12, 12 * HOUR, False),  # To midnight, before the auction.
         (14, 10 * HOUR, False),
@@ -243,11 +266,36 @@ def test_a_start_of_today_in_a_file_is_now(ecogrid, market, tmp_path):
         (16, 32 * HOUR, False),
     ],
 )
-def test_prices_that_run_out_are_an_alarm_hours_ahead(ecogrid, market, clock, hour, left, warned):
+def test_prices_that_run_out_are_a_warning_hours_ahead(ecogrid, market, clock, hour, left, warned):
     clock.set(NOON + DAY + (hour - 12) * HOUR)
     market.streams.add("imported")
     market.prices.put("imported", series(clock.now(), left, 600))
-    assert [*alarms(ecogrid)] == ["horizon:imported"] * warned
+    status = ecogrid("status --json").json()
+    assert [warning["key"] for warning in status["warnings"]] == ["horizon:imported"] * warned
+    assert alarms(ecogrid) == {}
+    assert ("WARNING: The prices of 'imported' run out" in ecogrid("status").out) == warned
+
+
+@pytest.mark.parametrize(("layer", "alarmed"), [("day-ahead", True), ("realtime", False)])
+def test_the_last_minutes_of_prices_are_an_alarm_unless_they_come_in_real_time(
+    ecogrid, market, layer, alarmed
+):
+    market.streams.add("short")
+    market.prices.put("short", series(NOON, timedelta(minutes=15), 600), layer)
+    assert [*alarms(ecogrid)] == ["horizon:short"] * alarmed
+    assert len(market.status().warnings) == (not alarmed)
+
+
+def test_another_timezone_is_an_alarm_while_it_shifts_an_experiment(
+    ecogrid, market, clock, tmp_path
+):
+    experiment = market.experiments.apply(write_design(tmp_path)).experiment
+    edit_settings(market.directory.root, market={"timezone": "Europe/Berlin"})
+    assert alarms(ecogrid) == {}
+    edit_settings(market.directory.root, market={"timezone": "UTC"})
+    assert "'trial' was applied in Europe/Copenhagen" in alarms(ecogrid)["settings:timezone"]
+    clock.set(experiment.end)
+    assert alarms(ecogrid) == {}
 
 
 def test_an_alarm_gives_utc_beside_local_time(ecogrid):

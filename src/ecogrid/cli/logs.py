@@ -33,8 +33,9 @@ class _Formatter(logging.Formatter):
             "logger": record.name,
             "message": record.getMessage(),
         }
-        if alarm := getattr(record, "alarm", None):
-            entry["alarm"] = alarm
+        for label in ("alarm", "warning"):
+            if key := getattr(record, label, None):
+                entry[label] = key
         if record.exc_info:
             entry["exception"] = self.formatException(record.exc_info)
         if self._as_json:

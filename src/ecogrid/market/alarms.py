@@ -26,9 +26,14 @@ class Alarm:
 class Alarms:
     """Kept in memory, so that an alarm about the store does not depend on the store."""
 
-    def __init__(self, clock: Clock, homeless: Callable[[], bool] = bool) -> None:
-        """`homeless` says that the directory has gone. Then failing jobs are no news."""
-        self._clock, self._homeless = clock, homeless
+    def __init__(
+        self, clock: Clock, homeless: Callable[[], bool] = bool, *, label: str = "alarm"
+    ) -> None:
+        """`homeless` says that the directory has gone. Then failing jobs are no news.
+
+        `label` is what the log calls each one.
+        """
+        self._clock, self._homeless, self._label = clock, homeless, label
         self._lock = threading.Lock()
         self._groups: dict[str, dict[str, Alarm]] = {}
         self._of_term: Alarms | None = None
@@ -51,11 +56,12 @@ class Alarms:
             for subject, message in problems.items():
                 key = f"{group}:{subject}"
                 if subject not in old and not self._explained(key):
-                    _log.warning("Alarm: %s", message, extra={"alarm": key})
+                    _log.warning("%s: %s", self._label.title(), message, extra={self._label: key})
                 since = old[subject].since if subject in old else self._clock.now()
                 new[subject] = Alarm(key, message, since)
             for subject in old.keys() - new.keys():
-                _log.info("Cleared: %s", old[subject].message, extra={"alarm": old[subject].key})
+                gone = old[subject]
+                _log.info("Cleared: %s", gone.message, extra={self._label: gone.key})
             self._groups[group] = new
 
     def current(self) -> list[Alarm]:

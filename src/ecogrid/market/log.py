@@ -28,7 +28,10 @@ class Change:
     summary: str
     reason: str | None
     details: dict[str, Any] | None = field(default=None, hash=False)
-    """Of a change to a stream: its settings `before` and `after`, and the `experiments` on it."""
+    """Of a change to a stream: its settings `before` and `after`, and the `experiments` on it.
+
+    Of `experiment apply`: the market's `timezone`.
+    """
 
 
 class _DryRunError(Exception):

@@ -16,6 +16,7 @@ from ecogrid.market.experiments.records import State, read_experiments
 from ecogrid.market.keys import Keys
 from ecogrid.market.leader_lock import leader_lock
 from ecogrid.market.local_problems import certificate_expiries, local_problems
+from ecogrid.market.prices.horizon import running_out
 from ecogrid.market.prices.problems import price_problems
 from ecogrid.market.prices.schedules import Schedules, daily_span
 from ecogrid.market.settings import doubtful_settings
@@ -27,6 +28,9 @@ from ecogrid.model.times import floor_time
 
 HEARTBEAT_SECONDS = 10
 _STALLED_AFTER = timedelta(seconds=45)
+
+Problems = dict[str, dict[str, str]]
+"""Messages by group and subject. A group with nothing wrong is there, and empty."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,13 +71,15 @@ class Status:
     alarms: tuple[Alarm, ...]
     experiments: tuple[ExperimentStatus, ...] = ()
     """Those that are planned or running."""
+    warnings: tuple[Alarm, ...] = ()
+    """What will be a fault unless someone acts. A healthy market may have some."""
 
 
 class SlipWatch:
     """Looks for the operator's slips under `serve`: after each change, and once a minute."""
 
-    def __init__(self, context: Context, alarms: Alarms) -> None:
-        self._context, self._alarms = context, alarms
+    def __init__(self, context: Context, alarms: Alarms, warnings: Alarms) -> None:
+        self._context, self._boards = context, (alarms, warnings)
         self._seen: tuple[int, datetime] | None = None
 
     def step(self) -> None:
@@ -83,8 +89,9 @@ class SlipWatch:
             if state == self._seen:
                 return
             found = _slips(db, self._context, experiment_statuses(db, self._context, now), now)
-        for group, problems in found.items():
-            self._alarms.report(group, problems)
+        for board, groups in zip(self._boards, found, strict=True):
+            for group, problems in groups.items():
+                board.report(group, problems)
         self._seen = state
 
 
@@ -98,19 +105,18 @@ def read_status(context: Context, keys: Keys) -> Status:
         full, changes = (archive.latest(db, update) for update in Update)
         alarms = stored_alarms(db) if serving else []
         experiments = experiment_statuses(db, context, now)
-        slips = _slips(db, context, experiments, now)
+        slips, warnings = _slips(db, context, experiments, now)
     # What is found now is fresher than the leader's last look, which tells only since when. The
     # leader's settings may be older than the file, though.
     since = {alarm.key: alarm.since for alarm in alarms}
-    fresh = {f"{group}:{key}": text for group in slips for key, text in slips[group].items()}
+    fresh = _by_key(slips)
     stale = tuple(f"{group}:" for group in slips if group != "settings")
     alarms = [a for a in alarms if a.key not in fresh and not a.key.startswith(stale)]
     alarms += [Alarm(key, message, since.get(key, now)) for key, message in fresh.items()]
     expiries = certificate_expiries(keys)
     known = {alarm.key for alarm in alarms}
-    for group, problems in local_problems(context, keys, expiries).items():
-        found = (Alarm(f"{group}:{subject}", problem, now) for subject, problem in problems.items())
-        alarms += [alarm for alarm in found if alarm.key not in known]
+    local = _by_key(local_problems(context, keys, expiries))
+    alarms += [Alarm(key, message, now) for key, message in local.items() if key not in known]
     # A market that has never been served is still being set up, and that is no fault.
     if market.heartbeat is not None and not serving:
         problem = "Nothing is publishing. Start `ecogrid serve`."
@@ -135,6 +141,7 @@ def read_status(context: Context, keys: Keys) -> Status:
         certificates=expiries,
         alarms=tuple(alarms),
         experiments=tuple(experiments),
+        warnings=tuple(Alarm(key, message, now) for key, message in _by_key(warnings).items()),
     )
 
 
@@ -152,8 +159,8 @@ def experiment_statuses(db: Connection, context: Context, now: datetime) -> list
 
 def _slips(
     db: Connection, context: Context, experiments: list[ExperimentStatus], now: datetime
-) -> dict[str, dict[str, str]]:
-    """By the alarm's group and subject. A group with nothing wrong is there, and empty."""
+) -> tuple[Problems, Problems]:
+    """The alarms, and the warnings."""
     settings, protocol = context.settings, {}
     for each in experiments:
         if households := each.off_protocol:
@@ -163,11 +170,25 @@ def _slips(
                 f"such as {households[0]}). Put them back with {undo or '`ecogrid assign`'}, or "
                 "take them out with `ecogrid experiment withdraw`."
             )
-    return {
-        "settings": doubtful_settings(settings),
+    catalogue, doubtful = Catalogue(db, settings), doubtful_settings(settings)
+    for name, zone in checks.shifted_hours(db, settings.market.zone, now):
+        doubtful["timezone"] = (
+            f"The timezone in ecogrid.toml is {settings.market.timezone}, and the experiment "
+            f"{name!r} was applied in {zone}. That shifts the hours of its tariffs. Put it back, "
+            "and restart `ecogrid serve`."
+        )
+    horizon = running_out(db, settings.market, catalogue, now)
+    alarms = {
+        "settings": doubtful,
         "protocol": protocol,
-        **price_problems(db, settings.market, Catalogue(db, settings), now),
+        **price_problems(db, settings.market, catalogue, now),
+        "horizon": horizon.alarms,
     }
+    return alarms, {"horizon": horizon.warnings}
+
+
+def _by_key(problems: Problems) -> dict[str, str]:
+    return {f"{group}:{key}": text for group in problems for key, text in problems[group].items()}
 
 
 def known_prices(

@@ -249,6 +249,17 @@ def test_alarms_come_and_go(market, running, visit):
     expect(page.locator("#alarms")).to_be_hidden()
 
 
+def test_prices_that_run_out_are_a_warning_and_no_alarm(market, clock, running, visit):
+    market.streams.add("spot")
+    market.prices.put("spot", series(clock.now(), 2 * HOUR, 600))
+    running(serving(market))
+    page = visit(market)
+    expect(page.locator("#warnings")).to_contain_text("The prices of 'spot' run out")
+    expect(page.locator("#alarms")).to_be_hidden()
+    market.streams.edit("spot", flat=1)
+    expect(page.locator("#warnings")).to_be_hidden()
+
+
 def test_a_running_experiment_shows_its_period_and_arms(stocked, tmp_path, clock, running, visit):
     start_experiment(stocked, tmp_path, "winter", "flat")
     running(answering(stocked))

@@ -112,7 +112,7 @@ def move_store(
     market = open_market(ctx)
     with progress_bar("Copying and comparing"):
         rows = store_move.move_store(market.context, url, gateway_schemas())
-    former = market.directory.root / store_move.FORMER_DATABASE
+    former = market.directory.former_database
     if as_json:
         print_json({"url": url, "tables": rows, "former": former})
         return
@@ -186,6 +186,8 @@ def _show_status(found: "Status", polling: "PollingClients", settings: "Settings
         say(f"ALARM since {market.when(alarm.since)}: {alarm.message}")
     if not found.alarms:
         say("No alarms.")
+    for warning in found.warnings:
+        say(f"WARNING: {warning.message}")
 
 
 def _show_polling(polling: "PollingClients", zone: tzinfo) -> None:

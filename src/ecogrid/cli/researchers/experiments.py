@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ecogrid.cli.console import JsonOption, count, local_time, print_json, print_table, say, warn
+from ecogrid.cli.console import JsonOption, count, local_time, print_json, print_table, say
 from ecogrid.cli.options import (
     NEGATIVE_NUMBERS,
     DryRunOption,
@@ -112,7 +112,7 @@ def enrol(
         caution.warn_of(act(dry_run=True).warnings)
         caution.confirm()
     done = act(dry_run=dry_run)
-    caution.warn_of(done.warnings)
+    _warn_of(done, caution)
     if as_json:
         print_json(done)
         return
@@ -173,8 +173,11 @@ def show(ctx: typer.Context, name: NameArgument, as_json: JsonOption = False) ->
     if found.edits:
         say("\nIts streams have been edited since it was applied:")
         print_table(
-            ("Change", "When", "Who", "What", "Why"),
-            ((c.id, local_time(c.at, zone), c.who, c.summary, c.reason) for c in found.edits),
+            ("Change", "When", "Who", "Action", "What", "Why"),
+            (
+                (c.id, local_time(c.at, zone), c.who, c.action, c.summary, c.reason)
+                for c in found.edits
+            ),
         )
 
 
@@ -188,7 +191,7 @@ def cancel(
 ) -> None:
     """Stop an experiment now. Its future moves are withdrawn, and the past is kept."""
     experiments, caution = open_market(ctx).experiments, Caution(yes)
-    if caution.asks and experiments.get(name).state == "running":
+    if experiments.get(name).state == "running":
         caution.warn(f"The experiment {name} is running, and cannot be resumed once cancelled.")
         caution.confirm()
     done = experiments.cancel(name, reason=reason)
@@ -207,10 +210,12 @@ def withdraw(
     """Take households out of an experiment, from now. The others stay in their arms."""
     refuse_unknown_options(name, *numbers)
     experiments, caution = open_market(ctx).experiments, Caution(yes)
+    final = f"Once withdrawn, {_some(numbers)} cannot rejoin {name}."
     if caution.asks and experiments.get(name).state in ("planned", "running"):
-        caution.warn(f"Once withdrawn, {_some(numbers)} cannot rejoin {name}.")
+        caution.warn(final)
         caution.confirm()
     done = experiments.withdraw(name, numbers, reason=reason)
+    caution.warn(final)
     _report(done, "Withdrew", f"from {name}", caution, as_json)
 
 
@@ -225,10 +230,10 @@ def undo(
     """Take back what a change has not yet done: to households, prices or a stream."""
     market, caution = open_market(ctx), Caution(yes)
     if caution.asks:
-        caution.warn_of(market.undo(change, displace=displace, dry_run=True).warnings)
+        _warn_of(market.undo(change, displace=displace, dry_run=True), caution)
         caution.confirm()
     done = market.undo(change, reason=reason, displace=displace)
-    caution.warn_of(done.warnings)
+    _warn_of(done, caution)
     if as_json or done.households:
         _report(done, f"Undid change {change}, and put", "back", caution, as_json)
     elif done.prices:
@@ -246,8 +251,13 @@ def _report(done: "Reversal", verb: str, what: str, caution: Caution, as_json: b
         print_json(done)
     else:
         say(f"{verb} {count(done.households, 'household')} {what} (change {done.change}).")
+
+
+def _warn_of(done: "Reversal", caution: Caution) -> None:
+    caution.warn_of(done.warnings)
     if done.stranded:
-        warn(f"Left on no stream, since theirs is retired: {_some(done.stranded)}. Assign them.")
+        who = _some(done.stranded)
+        caution.warn(f"Left on no stream, since theirs is retired: {who}. Assign them.")
 
 
 def _show_plan(

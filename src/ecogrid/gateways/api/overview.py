@@ -55,6 +55,8 @@ class Overview(Answer):
     streams: list[StreamSummary]
     """Those that are not retired, the oldest first."""
     alarms: list[Alarm]
+    warnings: list[Alarm]
+    """What will be a fault unless someone acts, such as prices that run out in some hours."""
 
 
 class Change(Answer):
@@ -153,6 +155,7 @@ def add_routes(router: APIRouter, site: Site) -> None:
             sequence=sequence,
             streams=streams,
             alarms=[Alarm.model_validate(alarm) for alarm in alarms],
+            warnings=[Alarm.model_validate(warning) for warning in service.warnings.current()],
         )
 
     @router.get("/log")

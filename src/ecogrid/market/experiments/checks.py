@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta, tzinfo
 
 from sqlalchemy import Connection, select
 
@@ -21,7 +21,7 @@ from ecogrid.market.households.assigning import Interruption
 from ecogrid.market.households.timelines import Plan, read_timelines, stream_at
 from ecogrid.market.store import tables
 from ecogrid.model.membership import Span, within
-from ecogrid.model.times import from_micros, to_micros
+from ecogrid.model.times import find_zone, from_micros, to_micros
 
 Timelines = Mapping[int, Sequence[Span]]
 
@@ -160,6 +160,23 @@ def stream_edits(db: Connection, experiment: Experiment) -> Iterator[log.Change]
         named = experiment.name in (change.details or {}).get("experiments", ())
         if named and change.at <= (experiment.cancelled or experiment.end):
             yield change
+
+
+def shifted_hours(db: Connection, zone: tzinfo, now: datetime) -> Iterator[tuple[str, str]]:
+    """Each experiment whose remaining hours `zone` shifts, with the zone that it was applied in."""
+    stored, changes = tables.experiments.c, tables.changes.c
+    query = select(stored.name, stored.periods, changes.details).where(
+        changes.id == stored.change, stored.cancelled.is_(None), changes.details.is_not(None)
+    )
+    for name, periods, details in db.execute(query).all():
+        start, end = max(now, from_micros(periods[0][0])), from_micros(periods[-1][1])
+        if start >= end or (applied := find_zone(details["timezone"])) == zone:
+            continue
+        days = [*(start + timedelta(days=n) for n in range((end - start).days + 1)), end]
+        if any(
+            at.astimezone(zone).utcoffset() != at.astimezone(applied).utcoffset() for at in days
+        ):
+            yield name, details["timezone"]
 
 
 def _departures(

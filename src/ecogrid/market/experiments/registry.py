@@ -68,7 +68,8 @@ class Experiments:
             )
             experiment = plan.experiment
             summary = f"{experiment.name}: {experiment.households:,} households"
-            change = log.record(db, self._context, records.APPLY, summary, reason)
+            details = {"timezone": self._context.settings.market.timezone}
+            change = log.record(db, self._context, records.APPLY, summary, reason, details)
             planner.store(db, plan, change)
             moves = [*records.designed_moves(experiment, catalogue, plan.participants)]
             commit_plan(db, plan_moves(db, moves), change)

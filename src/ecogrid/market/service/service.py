@@ -36,6 +36,7 @@ class Service:
         self.market = market
         self._home = market.directory.root.stat()
         self.alarms = Alarms(market.clock, self._homeless)
+        self.warnings = Alarms(market.clock, label="warning")
         self.metrics = Metrics()
         self.metrics.active.set_function(lambda: self.active)
         self.metrics.alarms.set_function(lambda: len(self.alarms.current()))
@@ -44,13 +45,14 @@ class Service:
         self._abstain_until = 0.0
         self._served_tls_expiry: datetime | None = None
         self._leader: Leader | None = None
+        slips = SlipWatch(market.context, self.alarms, self.warnings)
         # The lock has a thread of its own, since beginning or ending a term can take seconds.
         self._loops = [
             Loop("leader's lock", RENEW_SECONDS, self._keep_lock, self.alarms),
             Loop("takeover", 0.1, self._take_over, self.alarms),
             Loop("check of the files", 5, self._check_files, self.alarms),
             Loop("check of the directory", 0.25, self._check_directory, self.alarms),
-            Loop("check for slips", 2, SlipWatch(market.context, self.alarms).step, self.alarms),
+            Loop("check for slips", 2, slips.step, self.alarms),
         ]
         self._checks: list[Callable[[], object]] = []
         self._locks_won = self._leader_of = 0

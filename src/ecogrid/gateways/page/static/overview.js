@@ -24,10 +24,12 @@ export function showOverview(market, households) {
   fill(byId("about"), `${market.area} · ${format.fully(market.now)} · ${market.timezone}`);
   fill(byId("identity"), `Market ${market.id}`);
 
-  byId("alarms").hidden = !alarms.length;
   const alarm = ({ message, since }) =>
     h("li", h("bdi", message), h("span.origin", `since ${format.when(since)}`));
-  fill(byId("alarms").querySelector(".body"), alarms.map(alarm));
+  for (const kind of ["alarms", "warnings"]) {
+    byId(kind).hidden = !market[kind].length;
+    fill(byId(kind).querySelector(".body"), market[kind].map(alarm));
+  }
 
   const figure = (name, value, tone = "neutral") =>
     h("div.card", h("dt", name), h(`dd.${tone}`, value));
