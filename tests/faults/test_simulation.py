@@ -21,18 +21,18 @@ def test_no_mix_of_faults_breaks_a_promise(run, seed):
 
 
 @pytest.mark.parametrize(
-    ("mend", "broken"),
+    ("mend", "troubles", "broken"),
     [
-        ("doubt", "answer"),
-        ("retention", "archive"),
-        ("fast-forward", "recovery"),
-        ("slot-length", "final price"),
+        ("doubt", ["broker_drops", "line_loses"], "answer"),
+        ("retention", ["market_clock"], "archive"),
+        ("fast-forward", ["market_clock", "restore"], "recovery"),
+        ("slot-length", ["slot_length"], "final price"),
     ],
 )
-def test_it_notices_a_mend_that_is_taken_out(run, mend, broken):
+def test_it_notices_a_mend_that_is_taken_out(run, mend, troubles, broken):
     def outcome(seed):
         try:
-            run(seed)
+            run(seed, only=troubles)
         except Violation as violation:
             return violation.kind
 

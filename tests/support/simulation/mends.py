@@ -6,7 +6,7 @@ from unittest.mock import patch
 
 from ecogrid.client import freshness, price_book, verifier
 from ecogrid.client.listening import announcement_feed, follower, listener
-from ecogrid.market.issuing import outbox, retention
+from ecogrid.market.issuing import outbox, publisher, retention
 from ecogrid.market.prices.schedules import Schedules
 from ecogrid.model.prices import Price, price_at
 from ecogrid.model.times import slot_starts, to_micros
@@ -25,6 +25,10 @@ def _present_slots(self, stream, start, end):
     ]
 
 
+def _new_starts(batch, stream, prices, known, rows_for=publisher._new_finals):
+    return rows_for(batch, stream, [p for p in prices if not price_at(known, p.start)], known)
+
+
 def _nothing(*_):
     return None
 
@@ -38,7 +42,7 @@ MENDS = {
         *((module, "check_date", _nothing) for module in (freshness, price_book)),
         *((module, "runs_ahead", _nothing) for module in (announcement_feed, price_book)),
     ],
-    "slot-length": [(Schedules, "slots", _present_slots)],
+    "slot-length": [(Schedules, "slots", _present_slots), (publisher, "_new_finals", _new_starts)],
 }
 
 

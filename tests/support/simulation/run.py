@@ -47,12 +47,12 @@ def simulator(parent=None):
         with Market.open(shutil.copytree(plain, with_party), clock=market.clock) as market:
             market.parties.add(PARTY, portfolio=HOUSEHOLDS[:2])
 
-        def run(seed, say=lambda line: None):
+        def run(seed, say=lambda line: None, only=None):
             with ExitStack() as stack:
                 (folder := Path(name) / "run").mkdir()
                 stack.callback(shutil.rmtree, folder)
                 template = with_party if has_portfolio(seed) else plain
-                Run(seed, template, trust, folder, stack, say).play()
+                Run(seed, template, trust, folder, stack, say).play(only)
 
         yield run
 
@@ -96,7 +96,9 @@ class Run:
         troubles = [name for name in dir(self) if name.startswith("trouble_")]
         self._troubles = self._random.sample(troubles, self._random.randint(2, len(troubles)))
 
-    def play(self):
+    def play(self, only=None):
+        """`only` names the troubles to draw from, in place of those that the seed chose."""
+        self._troubles = [f"trouble_{name}" for name in only] if only else self._troubles
         self._step()
         self.operator.back_up()
         for _ in range(TROUBLED_SLOTS):

@@ -27,6 +27,7 @@ _LOCKED = (
     "The store is locked by another process, which has held it for over {:g} s. Nothing was "
     "changed. Try again when that process has finished."
 )
+MOVED = "The store has moved to PostgreSQL. Open the market again."
 _migrating = threading.Lock()  # Alembic keeps its context in module globals.
 
 T = TypeVar("T")
@@ -41,6 +42,7 @@ class Store:
             else postgres_engine(settings)
         )
         self._timeout = settings.lock_timeout_seconds
+        self._database, self._former = directory.database, directory.former_database
         # SQLite waits for its lock by sleeping. Threads that queue here are woken at once.
         self._writing = threading.Lock()
         self._committing = WriteLock(directory.root)
@@ -106,9 +108,14 @@ class Store:
     @contextmanager
     def explained(self) -> Iterator[None]:
         """Turn the driver's errors into sentences."""
+        # Connecting would make an empty database, and an open connection would read the old one.
+        if self.on_sqlite and not self._database.exists() and self._former.exists():
+            raise StoreError(MOVED)
         try:
             yield
-        except IntegrityError:
+        except IntegrityError as error:
+            if str(error.orig) == MOVED:
+                raise StoreError(MOVED) from error
             raise  # A broken rule is the caller's to explain, or a bug.
         except DBAPIError as error:
             raise StoreError(self._explain(error)) from error
