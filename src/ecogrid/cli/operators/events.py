@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ecogrid.cli.console import JsonOption, count, local_time, print_json, print_table, say, warn
-from ecogrid.cli.options import FromOption, ReasonOption, UntilOption, open_market, read_times
+from ecogrid.cli.options import FromOption, UntilOption, open_market, read_times
 from ecogrid.errors import InputError
 from ecogrid.model.membership import install_number
 from ecogrid.model.times import parse_duration, parse_time
@@ -103,7 +103,10 @@ def change(
     notice: NoticeOption = None,
     recovery: RecoveryOption = None,
     comment: CommentOption = None,
-    reason: ReasonOption = None,
+    reason: Annotated[
+        str | None,
+        typer.Option(help="Why, for the log. VENs get it too, unless the aims change."),
+    ] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Change what is still to come of an event. --stream or --household replaces all its aims."""
@@ -131,7 +134,7 @@ def change(
 def cancel(
     ctx: typer.Context,
     event_id: EventArgument,
-    reason: ReasonOption = None,
+    reason: Annotated[str | None, typer.Option(help="Why, for the log and the VENs.")] = None,
     as_json: JsonOption = False,
 ) -> None:
     """Cancel an event that has not ended."""

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Annotated, Any
 
 from fastapi import Depends, FastAPI, HTTPException, Request, Response
@@ -134,6 +135,7 @@ def install(app: FastAPI, site: Site, node: Node, workers: Workers) -> None:
             )(_endpoint(node, workers, operation, caller, request_model, reply_model))
 
 
+@cache
 def _models(operation: Operation) -> tuple[type[Value], type[Value]]:
     signature = inspect.signature(operation.function)
     _call, *parameters = signature.parameters.values()

@@ -148,15 +148,42 @@ def event(
             "ei:eiEvent",
             descriptor,
             tag("ei:eiActivePeriod", properties, tag("xcal:components")),
-            _signals(content, period, currency, now),
+            tag("ei:eiEventSignals", *(s.at(now) for s in _signals(content, period, currency))),
             tag("ei:eiTarget", leaf("ei:venID", ven_id)),
         ),
         leaf("oadr:oadrResponseRequired", "always"),
     )
 
 
+class _Signal:
+    """Written out once, but for its current value."""
+
+    def __init__(
+        self,
+        name: str,
+        kind: str,
+        values: Sequence[tuple[Period, Decimal]],
+        unit: str,
+        inactive: Decimal | None,
+    ) -> None:
+        intervals = (_interval(n, p.end - p.start, value) for n, (p, value) in enumerate(values))
+        self._values, self._inactive = values, inactive
+        self._lasting = (
+            tag("strm:intervals", *intervals)
+            + leaf("ei:signalName", name)
+            + leaf("ei:signalType", kind)
+            + leaf("ei:signalID", kind)
+            + unit
+        )
+
+    def at(self, now: datetime) -> str:
+        value = next((v for p, v in self._values if p.start <= now < p.end), self._inactive)
+        current = "" if value is None else tag("ei:currentValue", _float(value))
+        return tag("ei:eiEventSignal", self._lasting, current)
+
+
 @lru_cache(maxsize=64)  # Every VEN of a stream is sent the same.
-def _signals(content: Content | None, period: Period, currency: str, now: datetime) -> str:
+def _signals(content: Content | None, period: Period, currency: str) -> Sequence[_Signal]:
     signals, levels = [], content.levels if content else ()
     if content and content.prices:
         unit = tag(
@@ -172,9 +199,9 @@ def _signals(content: Content | None, period: Period, currency: str, now: dateti
             (each, convert_unit(each.price, "MWh", "kWh"))
             for each in (first.but(start=period.start), *later)
         ]
-        signals.append(_signal("ELECTRICITY_PRICE", "price", prices, unit, now, None))
-    signals.append(_signal("SIMPLE", "level", _levels(levels, period), "", now, Decimal(0)))
-    return tag("ei:eiEventSignals", *signals)
+        signals.append(_Signal("ELECTRICITY_PRICE", "price", prices, unit, None))
+    signals.append(_Signal("SIMPLE", "level", _levels(levels, period), "", Decimal(0)))
+    return signals
 
 
 def _levels(levels: Iterable[LevelInterval], period: Period) -> list[tuple[Period, Decimal]]:
@@ -187,27 +214,6 @@ def _levels(levels: Iterable[LevelInterval], period: Period) -> list[tuple[Perio
         values.append((interval, Decimal(device_level(interval.level))))
         reached = interval.end
     return values or [(period, Decimal(0))]
-
-
-def _signal(
-    name: str,
-    kind: str,
-    values: Sequence[tuple[Period, Decimal]],
-    unit: str,
-    now: datetime,
-    inactive: Decimal | None,
-) -> str:
-    intervals = (_interval(n, p.end - p.start, value) for n, (p, value) in enumerate(values))
-    current = next((value for p, value in values if p.start <= now < p.end), inactive)
-    return tag(
-        "ei:eiEventSignal",
-        tag("strm:intervals", *intervals),
-        leaf("ei:signalName", name),
-        leaf("ei:signalType", kind),
-        leaf("ei:signalID", kind),
-        unit,
-        "" if current is None else tag("ei:currentValue", _float(current)),
-    )
 
 
 def _interval(position: int, length: timedelta, value: Decimal) -> str:

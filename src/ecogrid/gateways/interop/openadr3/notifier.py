@@ -53,7 +53,7 @@ class Notifier:
     def binding(self, party: Party) -> Json:
         broker = self._settings.broker
         login = {"method": "OAUTH2_BEARER_TOKEN", "username": party.name}
-        open_to_all = broker.embedded and is_loopback(broker.listen)
+        open_to_all = broker.embedded and broker.anonymous and is_loopback(broker.listen)
         hosts = ((f"[{n.host}]" if ":" in n.host else n.host, n) for n in self._nodes)
         return {
             "URIS": [f"{'mqtts' if n.tls else 'mqtt'}://{host}:{n.port}" for host, n in hosts],

@@ -120,7 +120,9 @@ def change(
     changed = event.but(**{name: value for name, value in given.items() if value is not None})
     if changed == event:
         return event
-    return _save(call, _modified(call, changed, reason), "change", reason)
+    # Why its aims changed is about other households, so that reason stays in the log.
+    same_aims = _aims(changed) == _aims(event)
+    return _save(call, _modified(call, changed, reason if same_aims else ""), "change", reason)
 
 
 def cancel(call: Call, event_id: Id, reason: Text = "") -> Event:
@@ -204,6 +206,10 @@ def _from_now(call: Call, intervals: Iterable[LevelInterval]) -> tuple[LevelInte
     if coming := since_time(intervals, call.now):
         return (*coming,)
     raise InputError("The event would be over already. Let it end later than now.")
+
+
+def _aims(event: Event) -> set[str | int]:
+    return {*event.streams, *event.households}
 
 
 def _modified(call: Call, event: Event, reason: str) -> Event:
