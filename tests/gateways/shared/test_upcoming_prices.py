@@ -4,7 +4,7 @@ from decimal import Decimal
 import pytest
 
 from ecogrid.errors import NotFoundError
-from ecogrid.gateways.shared.upcoming_prices import UpcomingPrices
+from ecogrid.gateways.shared.upcoming_prices import UpcomingPrices, lasting
 from ecogrid.market.issuing.outbox import Outbox
 from ecogrid.market.issuing.publisher import Publisher
 from ecogrid.model.prices import price_at
@@ -44,6 +44,17 @@ def test_a_view_is_spliced_across_a_loan_and_has_a_gap_where_no_stream_is_follow
     view = upcoming.of_household(1)
     at = [value(view, NOON + minutes * MINUTE) for minutes in (90, 91, 119, 120, 180, 240)]
     assert at == [100, 900, 900, 100, None, 100]
+
+
+def test_a_lasting_view_is_renewed_only_by_a_change_that_touches_it(market, upcoming):
+    first = lasting(upcoming.of_household(1))
+    market.assign(2, "high")
+    market.streams.edit("high", flat=950)
+    assert lasting(upcoming.of_household(1)) is first
+    market.prices.put("low", series(NOON + HOUR, HOUR, 101))
+    assert value(lasting(upcoming.of_household(1)), NOON + HOUR) == 101
+    market.streams.edit("low", high=50)
+    assert lasting(upcoming.of_household(1)).legs[0].stream.high == 50
 
 
 def test_a_change_shows_at_once(market, upcoming):

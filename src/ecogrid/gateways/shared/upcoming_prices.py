@@ -9,6 +9,7 @@ from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
+from functools import lru_cache
 
 from sqlalchemy import Connection
 
@@ -57,6 +58,18 @@ class View:
     def __hash__(self) -> int:
         """Cheap, so that what is made from a view can be cached by it."""
         return hash((self.change, self.start, *((leg.stream.key, leg.end) for leg in self.legs)))
+
+
+@lru_cache(maxsize=512)
+def lasting(view: View) -> View:
+    """One object for all views with these prices, whatever else in the market has changed. What is
+    cached by it is made again only after a change that touches it. Its `change` means nothing."""
+    return _first_equal(replace(view, change=0))
+
+
+@lru_cache(maxsize=512)
+def _first_equal(view: View) -> View:
+    return view
 
 
 class UpcomingPrices:

@@ -26,7 +26,7 @@ from ecogrid.gateways.interop.values import (
     joined,
     whole_second,
 )
-from ecogrid.gateways.shared.upcoming_prices import View
+from ecogrid.gateways.shared.upcoming_prices import View, lasting
 from ecogrid.market.households.timelines import read_timelines
 from ecogrid.market.parties import Party
 from ecogrid.model.membership import Span
@@ -66,7 +66,7 @@ def contents_of(call: Call, vens: Sequence[Party]) -> dict[str, Contents]:
         parts, committed = called.of(party, household, timelines.get(household, []))
         found[party] = contents = {s: c for s, c in parts.items() if call.now < c.levels[-1].end}
         if view := views.get(household):
-            edges = _edges(view)
+            edges = _edges(view := lasting(view))
             since = edges[max(bisect_right(edges, call.now) - 1, 0)]
             for number, run in enumerate(_runs(view, since, committed), 1):
                 contents[_source(f"{PRICES}{household}", number)] = run

@@ -186,5 +186,7 @@ def _changes(
 
 
 def _same(old: Shown, new: Shown, now: datetime) -> bool:
-    before, after = since_time(old.intervals, now), since_time(new.intervals, now)
-    return old.source == new.source and before == after
+    return old.source == new.source and (
+        old.intervals is new.intervals
+        or since_time(old.intervals, now) == since_time(new.intervals, now)
+    )

@@ -17,7 +17,7 @@ from ecogrid.gateways.interop.values import (
     device_level,
     joined,
 )
-from ecogrid.gateways.shared.upcoming_prices import View
+from ecogrid.gateways.shared.upcoming_prices import View, lasting
 from ecogrid.market import log
 from ecogrid.market.households.timelines import read_timelines
 from ecogrid.market.parties import Party
@@ -54,7 +54,7 @@ def events_of(call: Call, households: Collection[int]) -> dict[int, dict[str, Sh
     found: dict[int, dict[str, Shown]] = {}
     for household in households:
         found[household] = shown = {}
-        view, timeline = views[household], timelines[household]
+        view, timeline = lasting(views[household]), timelines[household]
         if (prices := _prices(view)) and call.now < prices[-1].end:
             shown[f"prices-{household}"] = Shown(prices, None, max(changed, view.start))
         levels: defaultdict[str, list[LevelInterval]] = defaultdict(list)
