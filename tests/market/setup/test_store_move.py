@@ -1,9 +1,9 @@
 import pytest
-from sqlalchemy import inspect, text
-from sqlalchemy.exc import IntegrityError
+from sqlalchemy import MetaData, inspect, select, text
 
 from ecogrid.errors import EcoGridError
 from ecogrid.gateways.schemas import gateway_schemas
+from ecogrid.market.errors import StoreError
 from ecogrid.market.market import Market
 from ecogrid.market.service import Service
 from ecogrid.market.setup import store_move
@@ -45,14 +45,73 @@ def test_the_moved_market_has_the_same_record_and_goes_on(
     assert {name for name in names if not name.endswith("_version")} == moved["tables"].keys()
     assert not market.directory.database.exists()
     assert exports(root) == before
-    with pytest.raises(IntegrityError, match="moved to PostgreSQL"):
-        market.assign(9, "spot")
     with Market.open(root, clock=clock) as grown:
         assert (grown.context.store.on_sqlite, grown.log()) == (False, changes)
         assert grown.assign(9, "spot").change == changes[0].id + 1
         Issuer(grown).run(1)
         report = grown.audit()
         assert report.ok, report.problems
+
+
+def contents(store):
+    schema = MetaData()
+    with store.read() as db:
+        schema.reflect(db)
+        return {t.name: sorted(map(repr, db.execute(select(t)))) for t in schema.sorted_tables}
+
+
+def fill_empty_tables(market):
+    """Give each a full row, and one with all the nulls that it allows."""
+    store, schema = market.context.store, MetaData()
+    samples = {
+        "BIGINT": (2**53 + 1, -1),
+        "INTEGER": (2**31 - 9, 0),
+        "TEXT": ("tøj\t\\N\n", ""),
+        "FLOAT": (0.1 + 0.2, 5.0),
+        "BOOLEAN": (True, False),
+        "BLOB": (b"\0\xff\\", b""),
+        "JSON": ({"b": ["ø", 1.5], "a": None}, []),
+    }
+    with store.write() as db:
+        schema.reflect(db)
+        for table in schema.sorted_tables:
+            if db.execute(select(table)).first():
+                continue
+            for n in range(2):
+                row = {}
+                for column in table.c:
+                    if n and column.nullable:
+                        continue
+                    row[column.name] = samples[str(column.type)][n]
+                    for key in column.foreign_keys:
+                        row[column.name] = db.scalars(select(key.column)).all()[-n]
+                db.execute(table.insert().values(row))
+
+
+def test_every_table_arrives_with_its_rows(market, tmp_path, postgres_url):
+    populate(market).experiments.apply(write_design(tmp_path))
+    for version_table, revisions in gateway_schemas().items():
+        market.context.store.migrate(revisions, version_table)
+    fill_empty_tables(market)
+    before = contents(market.context.store)
+    assert all(before.values())
+    assert {"portfolios", "imbalances", "charges", "gaps"} < before.keys()
+    move(market, postgres_url)
+    with Market.open(market.directory.root) as grown:
+        assert contents(grown.context.store) == before
+
+
+def test_a_process_that_holds_the_old_store_is_told_of_the_move(market, postgres_url):
+    populate(market)
+    with Market.open(market.directory.root, clock=market.clock) as other:
+        move(other, postgres_url)
+    for use in (market.log, lambda: market.assign(9, "spot")):
+        with pytest.raises(StoreError, match="moved to PostgreSQL"):
+            use()
+    assert not market.directory.database.exists()
+    market.directory.former_database.unlink()
+    with pytest.raises(StoreError, match="moved to PostgreSQL"):
+        market.assign(9, "spot")
 
 
 def test_a_running_subscriber_goes_on(tmp_path, postgres_url):

@@ -15,15 +15,11 @@ from ecogrid.market.directory import MarketDirectory, write_file
 from ecogrid.market.errors import StoreError
 from ecogrid.market.leader_lock import leader_lock
 from ecogrid.market.store import tables
-from ecogrid.market.store.database import Store
+from ecogrid.market.store.database import MOVED, Store
 
-FORMER_DATABASE = "market.db.moved"
 _BATCH = 500
 # Every change updates this table, so a process that still has the old store open changes nothing.
-_FENCE = (
-    "CREATE TRIGGER moved BEFORE UPDATE ON market BEGIN "
-    "SELECT RAISE(ABORT, 'the store has moved to PostgreSQL: open the market again'); END"
-)
+_FENCE = f"CREATE TRIGGER moved BEFORE UPDATE ON market BEGIN SELECT RAISE(ABORT, '{MOVED}'); END"
 
 
 def move_store(context: Context, url: str, gateways: Mapping[str, Path]) -> dict[str, int]:
@@ -56,7 +52,7 @@ def move_store(context: Context, url: str, gateways: Mapping[str, Path]) -> dict
         for ending in ("", "-wal", "-shm"):
             with suppress(FileNotFoundError):
                 Path(f"{directory.database}{ending}").replace(
-                    directory.root / f"{FORMER_DATABASE}{ending}"
+                    f"{directory.former_database}{ending}"
                 )
     return rows
 
