@@ -14,6 +14,8 @@ from ecogrid.market.store import tables
 
 PRICES = "prices"
 """The action of a change to prices alone."""
+IMBALANCE = "imbalance"
+"""That of a new or revised imbalance price. It comes every quarter of an hour, from nobody."""
 UNDO = "undo"
 
 _LAST_CHANGE = select(tables.market.c.last_change)
@@ -53,9 +55,10 @@ def last_change(db: Connection) -> int:
 
 
 def changed_since(db: Connection, change: int, *, besides: str) -> bool:
-    """Whether a change with any other action has been made after the one given."""
+    """Whether there is a later change with any other action, and not an imbalance price."""
     changes = tables.changes.c
-    later = select(changes.id).where(changes.id > change, changes.action != besides)
+    other = changes.action.not_in((besides, IMBALANCE))
+    later = select(changes.id).where(changes.id > change, other)
     return db.scalar(later.limit(1)) is not None
 
 
@@ -90,9 +93,11 @@ def find_change(db: Connection, number: int) -> Change:
     return Change(*db.execute(select(tables.changes).where(tables.changes.c.id == number)).one())
 
 
-def recent_changes(db: Connection, limit: int) -> list[Change]:
+def recent_changes(db: Connection, limit: int, *, imbalances: bool = True) -> list[Change]:
     """The newest first."""
     query = select(tables.changes).order_by(tables.changes.c.id.desc()).limit(limit)
+    if not imbalances:
+        query = query.where(tables.changes.c.action != IMBALANCE)
     return [Change(*row) for row in db.execute(query)]
 
 
