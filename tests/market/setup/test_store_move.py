@@ -67,7 +67,7 @@ def fill_empty_tables(market):
         "BIGINT": (2**53 + 1, -1),
         "INTEGER": (2**31 - 9, 0),
         "TEXT": ("tøj\t\\N\n", ""),
-        "FLOAT": (0.1 + 0.2, 5.0),
+        "DOUBLE": (0.1 + 0.2, 5.0),
         "BOOLEAN": (True, False),
         "BLOB": (b"\0\xff\\", b""),
         "JSON": ({"b": ["ø", 1.5], "a": None}, []),
