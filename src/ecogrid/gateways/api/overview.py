@@ -10,12 +10,17 @@ from ecogrid.gateways.api.forms import Answer, Limit, SlotPrice
 from ecogrid.gateways.shared.site import Site
 from ecogrid.market.alarms import stored_alarms
 from ecogrid.market.catalogue import Catalogue
+from ecogrid.market.log import IMBALANCE
 from ecogrid.market.status import experiment_statuses, known_prices
 from ecogrid.market.store import tables
 from ecogrid.model.times import floor_time
 
 _COUNTERS = select(tables.market.c.last_change, tables.market.c.last_sequence)
-_CHANGES = select(tables.changes).order_by(tables.changes.c.id.desc())
+_CHANGES = (
+    select(tables.changes)
+    .where(tables.changes.c.action != IMBALANCE)
+    .order_by(tables.changes.c.id.desc())
+)
 
 
 class StreamSummary(Answer):
