@@ -63,7 +63,8 @@ def simulate(folder, design, trials, households):
             kw *= 1 + 0.3 * (np.arange(households)[:, None] % 3)
             kw[random.random(kw.shape) < 0.02] = np.nan
             past = HeldReadings(kw[:, : 24 * PAST_DAYS], first)
-            planted = -find_power(plan, past, HOURS, UTC).smallest_effect
+            power = find_power(plan.experiment, plan.participants, past, HOURS, UTC)
+            planted = -power.smallest_effect
 
             periods = plan.experiment.periods
             spans = [(int(p.start.timestamp()), int(p.end.timestamp())) for p in periods]

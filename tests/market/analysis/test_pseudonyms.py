@@ -2,12 +2,16 @@ import csv
 import hashlib
 import hmac
 import io
+from functools import partial
 
+import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
-from support.experiments import Issuer, populate, write_design
-from support.markets import run
+from ecogrid.clock import SimulatedClock
+from support.experiments import Issuer, populate, read_csv, write_design
+from support.markets import MINUTE, NOON, create_market, run
+from support.readings import skewed_loads, write_loads
 
 HOUSEHOLDS = range(7_654_321, 7_654_341)
 KEY = b"a key that is only for this test"
@@ -71,3 +75,37 @@ def test_readings_from_files_get_the_same_pseudonyms(key, tmp_path):
     command = "readings", "read", path, "--pseudonymize", key
     assert [row["household"] for row in rows(run(*command))] == sorted(map(pseudonym, HOUSEHOLDS))
     assert "765432" not in run(*command, "--json").out
+
+
+def test_a_metering_point_that_was_named_as_a_stratum_is_hashed_too(market, key, tmp_path):
+    lines = "".join(f"{n},57131310000001230{n},{n % 2 + 1}\n" for n in range(1, 7))
+    (tmp_path / "roster.csv").write_text("install number,meter,adults\n" + lines)
+    households = {"roster": "roster.csv", "strata": ["meter", "adults"]}
+    populate(market).experiments.apply(write_design(tmp_path, households=households))
+    market.export.allocation(tmp_path / "out.csv", experiment="trial", pseudonymize=key)
+    assert "5713131" not in (tmp_path / "out.csv").read_text()
+    assert {row["stratum_adults"] for row in read_csv(tmp_path / "out.csv")} == {"1", "2"}
+
+
+@pytest.mark.slow
+def test_postgresql_gives_the_same_tables_and_analysis(postgres_url, key, tmp_path):
+    found = []
+    for name, store in (("sqlite", {}), ("postgres", {"url": postgres_url})):
+        with create_market(tmp_path / name, SimulatedClock(NOON), store=store) as market:
+            populate(market, HOUSEHOLDS)
+            design = write_design(tmp_path, start="+10m", duration="30m")
+            market.experiments.apply(design)
+            Issuer(market).run(4)
+            market.experiments.withdraw("trial", HOUSEHOLDS[:2])
+            Issuer(market).run(5)
+            out, export, tables = tmp_path / "out.csv", market.export, []
+            in_steps = partial(export.slots, step="15m")
+            for table in (in_steps, export.slots, export.memberships, export.allocation):
+                assert table(out, experiment="trial", pseudonymize=key) >= len(HOUSEHOLDS)
+                tables.append(out.read_text())
+            kw = skewed_loads(np.random.default_rng(1), len(HOUSEHOLDS), 24)
+            loads = write_loads(tmp_path / "loads.csv", HOUSEHOLDS, NOON, kw, 5 * MINUTE)
+            analysis = market.experiments.analyze("trial", loads)
+            assert (analysis.withdrawn, analysis.prices_delivered) == (2, 1)
+            found.append((tables, analysis))
+    assert found[0] == found[1]

@@ -269,6 +269,81 @@ def test_power_says_when_the_past_is_shorter_than_the_design(market, design, tmp
         market.experiments.power(design(duration="28d"), path)
 
 
+@pytest.mark.parametrize("households", [{"stream": "spot"}, {"roster": "roster.csv"}])
+def test_power_is_the_same_once_the_design_is_applied_and_once_it_is_over(
+    market, clock, design, tmp_path, households
+):
+    path = write_loads(tmp_path / "past.csv", HOUSEHOLDS, START - 10 * DAY, loads(7))
+    file = design(households=households)
+    before = market.experiments.power(file, path)
+    market.experiments.apply(file)
+    assert market.experiments.power(file, path) == before
+    clock.set(START + 9 * DAY)
+    market.streams.retire("high")
+    assert market.experiments.power(file, path) == before
+
+
+@pytest.mark.parametrize("days", [0, 28, 364])
+def test_power_falls_back_on_readings_from_after_the_start(market, design, tmp_path, days):
+    path = write_loads(tmp_path / "loads.csv", HOUSEHOLDS, START - 7 * DAY, loads(7))
+    usual = market.experiments.power(design(), path)
+    write_loads(path, HOUSEHOLDS, START + days * DAY, loads(7))
+    found = market.experiments.power(design(), path)
+    assert found.smallest_effect == pytest.approx(usual.smallest_effect, rel=0.3)
+    assert found.start >= START + (days + 2) * DAY
+    assert "later ones are used" in found.warnings[0]
+
+
+def test_a_roster_s_metering_points_are_neither_strata_nor_stored(market, design, tmp_path):
+    rows = "".join(f"{n},5713131000000123{n:02},{'ab'[n % 2]}\n" for n in HOUSEHOLDS)
+    (roster := tmp_path / "roster.csv").write_text("install number,metering point,kind\n" + rows)
+    plan = market.experiments.apply(design(households={"roster": roster.name}))
+    assert plan.experiment.strata == ("kind",)
+    assert "'metering point' has metering points" in plan.warnings[0]
+    stored = b"".join(p.read_bytes() for p in market.directory.root.rglob("*") if p.is_file())
+    assert b"5713131" not in stored
+
+
+def test_strata_of_one_household_each_do_not_lose_the_trial(market, design, analyze, tmp_path):
+    rows = "".join(f"{n},{100 + n}\n" for n in HOUSEHOLDS)
+    (tmp_path / "roster.csv").write_text("install number,floor area\n" + rows)
+    plan, kw = market.experiments.apply(design(households={"roster": "roster.csv"})), loads(2)
+    dear = np.array([each.arms == ("dear",) for each in plan.participants])
+    found = analyze(kw)
+    assert found.effects[0].estimate == pytest.approx(kw[dear].mean() - kw[~dear].mean())
+    assert "as one" in found.method
+
+
+def test_a_crossover_in_its_first_period_says_why_it_has_no_estimate(market, design, analyze):
+    market.experiments.apply(design(**CROSSOVER))
+    found = analyze(loads(1))
+    assert found.effects[0].estimate is None
+    assert "none has readings in two periods" in " ".join(found.warnings)
+
+
+def test_the_report_counts_findings_but_names_no_metering_point(market, design, tmp_path):
+    market.experiments.apply(design())
+    points = [f"5713131000000123{n:02}" for n in HOUSEHOLDS]
+    path, meters = write_loads(tmp_path / "loads.csv", points, START, loads(2)), tmp_path / "m.csv"
+    pairs = "".join(f"{point};{n}\n" for n, point in enumerate(points[2:], 2))
+    meters.write_text(f"metering point;install number\n{points[1]};7654321\n{pairs}")
+    found = market.experiments.analyze("trial", path, meters=meters, report=tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text()
+    for name in (points[0], "7654321"):
+        assert name in " ".join(found.notes)
+        assert name not in page
+    assert "does not have, left out: 1." in page
+
+
+def test_the_report_of_a_trial_never_served_has_the_streams_prices(
+    market, design, analyze, tmp_path
+):
+    market.experiments.apply(design())
+    found = analyze(loads(2), report=tmp_path / "report.html")
+    assert [arm.mean_price for arm in found.arms] == [None, None]
+    assert "Mean price, not delivered" in (tmp_path / "report.html").read_text()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", DESIGNS)
 def test_intervals_cover_a_planted_effect_and_power_finds_it(tmp_path, kind):

@@ -49,6 +49,10 @@ HouseholdsOption = Annotated[
     list[str] | None,
     typer.Option("--household", metavar="NUMBER", help="Only this household. Repeatable."),
 ]
+StreamsOption = Annotated[
+    list[str] | None,
+    typer.Option("--stream", metavar="NAME", help="Only this stream. Repeatable."),
+]
 PseudonymizeOption = Annotated[
     Path | None,
     typer.Option(
@@ -65,9 +69,9 @@ def pseudonyms(keyfile: Path | None) -> "Pseudonyms":
     return found
 
 
-def report_export(rows: int, out: Path | None, as_json: bool) -> None:
+def report_export(rows: int, out: Path | None, as_json: bool, hint: str = "") -> None:
     if not rows:
-        warn("Nothing matches, so the table has no rows.")
+        warn(f"Nothing matches, so the table has no rows. {hint}".rstrip())
     if out is not None and as_json:
         print_json({"file": out, "rows": rows})
     elif out is not None:
@@ -110,7 +114,8 @@ def slots(
             step=step,
             pseudonymize=pseudonyms(pseudonymize),
         )
-    report_export(rows, out, as_json)
+    hint = "It has only slots that have begun. `export allocation` has an experiment's plan."
+    report_export(rows, out, as_json, hint)
 
 
 @export.command()
@@ -145,10 +150,7 @@ def prices(
     ctx: typer.Context,
     out: OutOption = None,
     experiment: ExperimentOption = None,
-    streams: Annotated[
-        list[str] | None,
-        typer.Option("--stream", metavar="NAME", help="Only this stream. Repeatable."),
-    ] = None,
+    streams: StreamsOption = None,
     since: FromOption = None,
     until: UntilOption = None,
     format: FormatOption = None,
@@ -175,10 +177,7 @@ def imbalances(
     ctx: typer.Context,
     out: OutOption = None,
     experiment: ExperimentOption = None,
-    streams: Annotated[
-        list[str] | None,
-        typer.Option("--stream", metavar="NAME", help="Only this stream. Repeatable."),
-    ] = None,
+    streams: StreamsOption = None,
     since: FromOption = None,
     until: UntilOption = None,
     format: FormatOption = None,

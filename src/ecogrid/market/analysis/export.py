@@ -193,7 +193,7 @@ class Export:
                 *(found.name, naming.of(each.household), found.sequences.index(each.arms) + 1),
                 *(number + 1, each.during(*periods[number])[0], periods[number][1], *arms[arm]),
                 to_micros(each.left) if each.left and each.withdrawn else None,
-                *(value or None for value in each.stratum),
+                *(naming.within(value) or None for value in each.stratum),
             )
             for each in sorted(participants, key=lambda each: naming.of(each.household))
             for number, arm in enumerate(each.arms)

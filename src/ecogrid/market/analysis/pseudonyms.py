@@ -17,7 +17,7 @@ MAKE_A_KEY = "Make one with: openssl rand -hex 32 > KEYFILE"
 _STRONG_BYTES, _LONGEST_KEY = 16, 2**16
 _HEX_DIGITS = 24
 _LONG_NUMBER = 10
-"""So many digits in a device's name may be a metering point."""
+"""So many digits in a name may be a metering point."""
 
 Household = TypeVar("Household", int, str)
 
@@ -47,11 +47,12 @@ class Pseudonyms:
     def of_party(self, name: str) -> str:
         return str(self.of(f"party {name}")) if self.is_keyed else name
 
-    def within(self, text: str, household: int) -> str:
-        """A device's own words, less the install number and any long number."""
+    def within(self, text: str, household: int | None = None) -> str:
+        """A device's or a roster's own words, less any long number and the `household`'s."""
+        own = None if household is None else abs(household)
 
         def hide(found: re.Match[str]) -> str:
-            if len(digits := found[0]) >= _LONG_NUMBER or int(digits) == abs(household):
+            if len(digits := found[0]) >= _LONG_NUMBER or int(digits) == own:
                 return str(self.of(f"digits {digits}"))
             return digits
 

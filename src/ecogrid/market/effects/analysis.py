@@ -65,7 +65,7 @@ def analyze(
         members = cells.any(axis=1)
         sent, owed = prices.delivered_to(number, joined, cells)
         delivered, due = delivered + sent, due + owed
-        priced = prices.delivered[number][:, trial.hours.chosen].sum()
+        priced = prices.seconds[number][:, trial.hours.chosen].sum()
         paid = prices.weighted[number][:, trial.hours.chosen].sum()
         arms.append(
             ArmSummary(
@@ -120,8 +120,10 @@ def _method(trial: Trial, before: Floats) -> str:
             f"{' of each enrolment' if late else ''}. Standard errors are clustered by household."
         )
     earlier = int((~np.isnan(before)).sum())
+    strata = ", ".join(trial.experiment.strata)
+    pooling = "; those of fewer households than arms as one" if trial.allocation.pooled else ""
     terms = [
-        *([f"strata ({', '.join(trial.experiment.strata)})"] if trial.experiment.strata else []),
+        *([f"strata ({strata}{pooling})"] if strata else []),
         *(["the time of enrolment"] if late else []),
         *([f"the load before the start (known for {earlier:,} households)"] if earlier else []),
     ]
@@ -169,10 +171,12 @@ def _on_missing_data(
 
 
 def _on_the_fit(trial: Trial, loads: Loads, fit: Fit) -> Iterator[str]:
-    for effect in fit.effects:
-        if effect.estimate is None:
-            yield f"Too few households have readings to compare {effect.arm!r} with the control."
     known, used = ~np.isnan(loads.during), fit.used.any(axis=1)
+    if len(trial.spans) > 1 and known.sum(axis=1).max() < 2:
+        yield "A crossover compares a household with itself, and none has readings in two periods."
+    else:
+        for arm in (effect.arm for effect in fit.effects if effect.estimate is None):
+            yield f"Too few households have readings to compare {arm!r} with the control."
     if used.any() and (alone := int((known.any(axis=1) & ~used).sum())):
         why = "in one period only" if len(trial.spans) > 1 else "but no like to be compared with"
         yield f"Households that have readings {why} do not count: {alone:,}."

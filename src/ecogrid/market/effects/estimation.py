@@ -31,18 +31,25 @@ class Allocation:
     strata: Codes
     cohorts: Codes
     """The households that were enrolled at one time, and so are measured over the same time."""
+    pooled: bool
+    """Whether the smallest strata count as one."""
 
     @classmethod
     def of(
         cls, experiment: Experiment, participants: Sequence[Participant], joined: Sequence[int]
     ) -> Self:
         names = tuple(arm.name for arm in experiment.arms)
+        strata = _codes(each.stratum for each in participants)
+        # A roster's column of names or floor areas would leave nobody to be compared with.
+        small = np.bincount(strata)[strata] < len(names)
+        pooled = bool(small.mean() > 0.5)
         return cls(
             names,
             next(number for number, arm in enumerate(experiment.arms) if arm.control),
             np.array([[names.index(arm) for arm in each.arms] for each in participants]),
-            _codes(each.stratum for each in participants),
+            np.where(small & pooled, -1, strata),
             _cohorts(joined, int(experiment.start.timestamp()), len(names)),
+            pooled,
         )
 
 

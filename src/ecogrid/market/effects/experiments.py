@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from ecogrid.errors import InputError
 from ecogrid.market.effects.results import Analysis, Power
+from ecogrid.market.experiments.planning import Planner
 from ecogrid.market.experiments.registry import Experiments
 from ecogrid.sources.progress import Progress
 
@@ -37,7 +38,8 @@ class AnalyzableExperiments(Experiments):
         """
         require_extra()
         from ecogrid.market.effects import analysis
-        from ecogrid.market.effects.prices import read_prices
+        from ecogrid.market.effects.prices import read_prices, scheduled_prices
+        from ecogrid.market.effects.trial import notes_on
         from ecogrid.market.effects.windows import Hours
 
         details, settings = self.details(name), self._context.settings.market
@@ -48,10 +50,14 @@ class AnalyzableExperiments(Experiments):
             loads, *hourly = trial.measure(read, by_hour=report is not None)
             prices = read_prices(self._context, trial.experiment, trial.spans)
             found = analysis.analyze(details, trial, loads, prices, read)
+            notes = tuple(notes_on(read, trial.participants, examples=False))
         if report is not None:
             from ecogrid.market.effects.report import write_report
 
-            write_report(Path(report), found, trial, hourly[0], prices, settings.currency)
+            if not found.prices_delivered:
+                prices = scheduled_prices(self._context, trial.experiment, trial.spans)
+            shown = replace(found, notes=notes)
+            write_report(Path(report), shown, trial, hourly[0], prices, settings.currency)
         return found
 
     def power(
@@ -69,9 +75,12 @@ class AnalyzableExperiments(Experiments):
         from ecogrid.market.effects.power import find_power
         from ecogrid.market.effects.windows import Hours
 
-        chosen, plan = Hours.parse(hours), self.plan(design)
+        chosen, settings = Hours.parse(hours), self._context.settings.market
+        planner = Planner(Path(design), settings)
+        with self._context.store.read() as db:
+            drawn = planner.suppose(db, self._catalogue(db), self._context.clock.now())
         with self._readings(readings, meters, options, progress) as read:
-            return find_power(plan, read, chosen, self._context.settings.market.zone)
+            return find_power(*drawn, read, chosen, settings.zone)
 
     def _readings(
         self,

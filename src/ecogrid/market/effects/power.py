@@ -13,7 +13,7 @@ from ecogrid.market.effects.results import DetectableEffect, Power
 from ecogrid.market.effects.trial import Trial, notes_on
 from ecogrid.market.effects.windows import Floats, Hours, Span, mean
 from ecogrid.market.experiments.periods import Period
-from ecogrid.market.experiments.planning import ExperimentPlan
+from ecogrid.market.experiments.records import Experiment, Participant
 from ecogrid.sources.readings.files import Readings
 
 POWER = 0.8
@@ -24,8 +24,13 @@ _YEAR, _WEEK = 364, 7
 """In days, so that a shift by either keeps the days of the week."""
 
 
-def find_power(plan: ExperimentPlan, readings: Readings, hours: Hours, zone: tzinfo) -> Power:
-    experiment, participants = plan.experiment, plan.participants
+def find_power(
+    experiment: Experiment,
+    participants: Sequence[Participant],
+    readings: Readings,
+    hours: Hours,
+    zone: tzinfo,
+) -> Power:
     each = (readings.of(str(participant.household)) for participant in participants)
     reaches = [(series.start[0], series.end[-1]) for series in each if series]
     notes = tuple(notes_on(readings, participants))
@@ -33,9 +38,14 @@ def find_power(plan: ExperimentPlan, readings: Readings, hours: Hours, zone: tzi
         cause = "None of the design's households has a reading. Check the files and --meters."
         raise InputError(" ".join([cause, *notes]))
     first, last = (int(edge) for edge in np.quantile(reaches, 0.5, axis=0, method="nearest"))
-    past = first, min(last, int(experiment.start.timestamp()))
-    tries, warnings = _shifted(experiment.periods, past, zone), []
-    if not tries:
+    past, warnings = (first, min(last, int(experiment.start.timestamp()))), []
+    if not _days_each(experiment.periods, past) and last > past[1]:
+        past = first, last
+        warnings.append(
+            "Too few readings are from before the design's start, so later ones are used. If "
+            "prices differed between the households then, the smallest effect is too large."
+        )
+    if not (tries := _shifted(experiment.periods, past, zone)):
         tries = [spans := _shortened(experiment.periods, past, zone)]
         what = "the design and some days before it" if len(spans) == 1 else "the design"
         warnings.append(
@@ -121,7 +131,7 @@ def _shifted(periods: Sequence[Period], past: Span, zone: tzinfo) -> list[list[S
     nearest, furthest = (int(end.timestamp() - edge) // _DAY for edge in past[::-1])
     for step in (_YEAR, _WEEK, 1):
         tries: list[list[Span]] = []
-        for days in range(max(nearest // step, 1) * step, furthest + 1, step):
+        for days in range(nearest // step * step, furthest + 1, step):
             spans = [(_back(p.start, days, zone), _back(p.end, days, zone)) for p in periods]
             latest = tries[-1][0][0] if tries else past[1]
             if past[0] + earlier <= spans[0][0] and spans[-1][1] <= latest:
@@ -132,17 +142,20 @@ def _shifted(periods: Sequence[Period], past: Span, zone: tzinfo) -> list[list[S
 
 
 def _shortened(periods: Sequence[Period], past: Span, zone: tzinfo) -> list[Span]:
-    """Equal whole days for each period, or for the one period and the time before it."""
-    parts, end = max(len(periods), 2), datetime.fromtimestamp(past[1], UTC)
-    days = (past[1] - past[0] + 3600) // _DAY // parts
-    if days < 1:
+    end = datetime.fromtimestamp(past[1], UTC)
+    if not (days := _days_each(periods, past)):
         raise InputError(
-            f"This design needs at least {parts} days of readings from before its start, for most "
-            "of its households."
+            f"This design needs at least {max(len(periods), 2)} days of readings, for most of its "
+            "households."
         )
     length = int((periods[0].end - periods[0].start).total_seconds())
     starts = [_back(end, days * number, zone) for number in range(len(periods), -1, -1)]
     return [(a, min(b, a + length)) for a, b in pairwise(starts)]
+
+
+def _days_each(periods: Sequence[Period], past: Span) -> int:
+    """Equal whole days for each period, or for the one period and the time before it."""
+    return max(past[1] - past[0] + 3600, 0) // _DAY // max(len(periods), 2)
 
 
 def _back(instant: datetime, days: int, zone: tzinfo) -> int:

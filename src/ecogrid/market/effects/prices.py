@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import tzinfo
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,13 +13,14 @@ from ecogrid.market.context import Context
 from ecogrid.market.effects.windows import Floats, Span, Windows
 from ecogrid.market.experiments.records import Experiment
 from ecogrid.market.gaps import Cause, Gap, read_gaps
+from ecogrid.market.prices.schedules import Schedules
 from ecogrid.market.signer_lapses import refused_prices
 
 _MICROS = 1_000_000
 
 
 class _Sent:
-    """A stream's delivered prices, as rows of a start, an end and a value."""
+    """A stream's prices, as rows of a start, an end and a value."""
 
     def __init__(self, rows: Sequence[tuple[float, float, float]]) -> None:
         start, end, value = np.array(sorted(rows) or [(0, 0, 0)]).T
@@ -38,8 +40,8 @@ class _Sent:
 class ArmPrices:
     """Each array has a row for each arm, and then the periods and the hours of the day."""
 
-    delivered: Floats
-    """The seconds for which the broker had a price."""
+    seconds: Floats
+    """That had a price."""
     weighted: Floats
     """The sum of those prices, each times its seconds."""
     sent: Sequence[_Sent]
@@ -60,6 +62,7 @@ class ArmPrices:
 
 
 def read_prices(context: Context, experiment: Experiment, spans: Sequence[Span]) -> ArmPrices:
+    """Those that reached the broker."""
     now = int(context.clock.now().timestamp())
     past = [(start, min(end, now)) for start, end in spans]
     first, last = spans[0][0], max(end for _, end in spans)
@@ -82,7 +85,27 @@ def read_prices(context: Context, experiment: Experiment, spans: Sequence[Span])
                 and final.sequence not in refused
             )
             sent.append(_Sent([row for row in rows if not any(a < row[0] < b for a, b in lost)]))
-    windows = Windows.by_hour(past, context.settings.market.zone)
+    return _by_hour(sent, past, context.settings.market.zone, gaps)
+
+
+def scheduled_prices(context: Context, experiment: Experiment, spans: Sequence[Span]) -> ArmPrices:
+    """Those that the arms' streams hold now, whether or not they were sent."""
+    settings = context.settings.market
+    with context.store.read() as db:
+        catalogue = Catalogue(db, context.settings)
+        streams = [catalogue.find(arm.stream) for arm in experiment.arms]
+        schedules = Schedules(db, settings, catalogue, streams, experiment.start, experiment.end)
+        held = [
+            _Sent([(p.start.timestamp(), p.end.timestamp(), float(p.value)) for p in series])
+            for series in map(schedules.series, streams)
+        ]
+    return _by_hour(held, spans, settings.zone)
+
+
+def _by_hour(
+    sent: Sequence[_Sent], spans: Sequence[Span], zone: tzinfo, gaps: Sequence[Gap] = ()
+) -> ArmPrices:
+    windows = Windows.by_hour(spans, zone)
     sums = [[*map(windows.sums, each.between(windows.start, windows.end))] for each in sent]
-    delivered, weighted = np.array(sums).swapaxes(0, 1).reshape(2, len(sent), len(spans), 24)
-    return ArmPrices(delivered, weighted, sent, past, gaps)
+    seconds, weighted = np.array(sums).swapaxes(0, 1).reshape(2, len(sent), len(spans), 24)
+    return ArmPrices(seconds, weighted, sent, spans, gaps)

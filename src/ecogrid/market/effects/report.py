@@ -33,7 +33,7 @@ def write_report(
     styles = {allocation.control: (_CONTROL_COLOUR, _DASHES[0])} | {
         arm: (_COLOURS[n % len(_COLOURS)], _DASHES[n % 3 + 1]) for n, arm in enumerate(treated)
     }
-    seconds = prices.delivered.sum(axis=1)
+    seconds = prices.seconds.sum(axis=1)
     means = prices.weighted.sum(axis=1) / np.where(seconds > 1e-3, seconds, np.nan)
     differences = [*_differences(allocation, hourly, treated)]
     bounds = [b for e in found.effects for b in (e.ci_low, e.ci_high) if b is not None]

@@ -75,14 +75,12 @@ class Trial:
         return found
 
 
-def strangers(readings: Readings, participants: Sequence[Participant]) -> list[str]:
-    """The households that have readings but are not in the experiment."""
+def notes_on(
+    readings: Readings, participants: Sequence[Participant], *, examples: bool = True
+) -> Iterator[str]:
+    """What was found in the files. The `examples` name households and metering points."""
     inside = {str(each.household) for each in participants}
-    return [name for name in readings.households if name not in inside]
-
-
-def notes_on(readings: Readings, participants: Sequence[Participant]) -> Iterator[str]:
-    if others := strangers(readings, participants):
-        shown = ", ".join(others[:3]) + (", ..." if len(others) > 3 else "")
-        yield f"Households that are not in the experiment, left out: {len(others):,} ({shown})."
-    yield from (finding.message for finding in readings.findings())
+    if others := [name for name in readings.households if name not in inside]:
+        shown = f" ({', '.join(others[:3])}{', ...' * (len(others) > 3)})" if examples else ""
+        yield f"Households that are not in the experiment, left out: {len(others):,}{shown}."
+    yield from (each.message if examples else each.summary for each in readings.findings())

@@ -18,9 +18,11 @@ class Period:
     end: datetime
 
 
-def lay_out(design: Design, settings: MarketSettings, now: datetime) -> tuple[Period, ...]:
+def lay_out(
+    design: Design, settings: MarketSettings, now: datetime, *, past_too: bool = False
+) -> tuple[Period, ...]:
     """The periods, on whole slots. The gaps between them are the washouts."""
-    start = _instant("start", design.start, settings, now)
+    start = _instant("start", design.start, settings, now, past_too)
     for key in ("duration", "period", "washout"):
         if (getattr(design, key) or timedelta()) % settings.slot:
             raise InputError(f"`{key}` must be whole slots of {settings.slot_seconds} s.")
@@ -28,7 +30,7 @@ def lay_out(design: Design, settings: MarketSettings, now: datetime) -> tuple[Pe
         if design.end is None:
             end = _after(start, design.duration or timedelta(), settings, design.duration)
         else:
-            end = _instant("end", design.end, settings, now)
+            end = _instant("end", design.end, settings, now, past_too)
         if end <= start:
             raise InputError(
                 f"The end, {format_utc(end)}, is not after the start, {format_utc(start)}."
@@ -44,14 +46,16 @@ def lay_out(design: Design, settings: MarketSettings, now: datetime) -> tuple[Pe
     )
 
 
-def _instant(key: str, text: str, settings: MarketSettings, now: datetime) -> datetime:
+def _instant(
+    key: str, text: str, settings: MarketSettings, now: datetime, past_too: bool
+) -> datetime:
     try:
         instant = parse_time(text, settings.zone, now)
     except InputError as error:
         raise InputError(f"`{key}`: {error}") from None
-    if instant < now:
+    if instant < now and not past_too:
         raise InputError(f"`{key}`, {format_utc(instant)}, is in the past. Give a later time.")
-    if instant - now > _FURTHEST:
+    if abs(instant - now) > _FURTHEST:
         raise InputError(f"`{key}`, {format_utc(instant)}, is over a hundred years away.")
     on_slot = ceil_time(instant, settings.slot)
     if on_slot != instant and text.strip()[0].isdigit():

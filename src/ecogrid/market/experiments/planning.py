@@ -47,11 +47,58 @@ class Planner:
         self._arms: list[dict[str, Any]] = []
 
     def plan(self, db: Connection, catalogue: Catalogue, now: datetime) -> ExperimentPlan:
-        design, others = self._design, records.read_experiments(db, catalogue, now)
+        others = records.read_experiments(db, catalogue, now)
         periods = self._checked_periods(catalogue, others, now)
-        roster = self._roster or population.from_stream(
-            db, catalogue.find(design.households.stream or "").key, to_micros(periods[0].start)
+        roster = self._households(db, catalogue, periods)
+        experiment, participants = self._draw(catalogue, periods, roster, now)
+        households = [each.household for each in participants]
+        assigned = read_timelines(db, households)
+        timelines = {household: assigned.get(household, []) for household in households}
+        balance = checks.balance(experiment, participants)
+        unknown = sorted(set(self._design.households.exclude) - roster.households.keys())
+        prices, of_prices = arm_prices(db, self._settings, catalogue, experiment, now)
+        return ExperimentPlan(
+            experiment,
+            records.fingerprint(participants),
+            balance,
+            checks.clashes(db, catalogue, experiment, others, timelines),
+            (*roster.warnings, *_warnings(experiment, balance, timelines, unknown), *of_prices),
+            participants,
+            prices,
         )
+
+    def suppose(
+        self, db: Connection, catalogue: Catalogue, now: datetime
+    ) -> tuple[Experiment, tuple[Participant, ...]]:
+        """The allocation alone, also of a design that is applied already or lies in the past."""
+        periods = self._checked_periods(catalogue, (), now, supposed=True)
+        roster = self._households(db, catalogue, periods)
+        for other in records.read_experiments(db, catalogue, now):
+            if self._roster is None and self._is_named_as(other):
+                # It has itself moved them off the stream that they were chosen by.
+                members = (each.household for each in records.read_participants(db, other))
+                roster = population.Roster((), dict.fromkeys(members, ()))
+        return self._draw(catalogue, periods, roster, now)
+
+    def store(self, db: Connection, plan: ExperimentPlan, change: int) -> None:
+        """Store the plan that was last made."""
+        row = self._row | {"change": change}
+        records.store(db, row, self._arms, plan.experiment.sequences, plan.participants)
+
+    def _households(
+        self, db: Connection, catalogue: Catalogue, periods: Sequence[Period]
+    ) -> population.Roster:
+        stream, start = self._design.households.stream or "", to_micros(periods[0].start)
+        return self._roster or population.from_stream(db, catalogue.find(stream).key, start)
+
+    def _draw(
+        self,
+        catalogue: Catalogue,
+        periods: Sequence[Period],
+        roster: population.Roster,
+        now: datetime,
+    ) -> tuple[Experiment, tuple[Participant, ...]]:
+        design = self._design
         excluded = set(design.households.exclude)
         strata = {h: stratum for h, stratum in roster.households.items() if h not in excluded}
         if len(strata) < len(design.arms):
@@ -64,38 +111,27 @@ class Planner:
         numbers = {order: number for number, order in enumerate(orders)}
         sizes = Counter(numbers[order] for order in allocated.values())
         experiment = records.build(self._row, self._arms, sizes, 0, catalogue, now)
-        participants = tuple(
+        return experiment, tuple(
             Participant(household, strata[household], experiment.sequences[numbers[order]])
             for household, order in sorted(allocated.items())
         )
-        assigned = read_timelines(db, sorted(strata))
-        timelines = {household: assigned.get(household, []) for household in strata}
-        balance = checks.balance(experiment, participants)
-        unknown = sorted(excluded - roster.households.keys())
-        prices, of_prices = arm_prices(db, self._settings, catalogue, experiment, now)
-        return ExperimentPlan(
-            experiment,
-            records.fingerprint(participants),
-            balance,
-            checks.clashes(db, catalogue, experiment, others, timelines),
-            (*roster.warnings, *_warnings(experiment, balance, timelines, unknown), *of_prices),
-            participants,
-            prices,
-        )
 
-    def store(self, db: Connection, plan: ExperimentPlan, change: int) -> None:
-        """Store the plan that was last made."""
-        row = self._row | {"change": change}
-        records.store(db, row, self._arms, plan.experiment.sequences, plan.participants)
+    def _is_named_as(self, other: Experiment) -> bool:
+        never_ran = other.cancelled is not None and other.cancelled <= other.start
+        return other.name.casefold() == self._design.name.casefold() and not never_ran
 
     def _checked_periods(
-        self, catalogue: Catalogue, others: Sequence[Experiment], now: datetime
+        self,
+        catalogue: Catalogue,
+        others: Sequence[Experiment],
+        now: datetime,
+        *,
+        supposed: bool = False,
     ) -> tuple[Period, ...]:
         """Check everything that depends on the market, and name all that is wrong at once."""
         design, problems = self._design, []
         for other in others:
-            never_ran = other.cancelled is not None and other.cancelled <= other.start
-            if other.name.casefold() == design.name.casefold() and not never_ran:
+            if self._is_named_as(other):
                 problems.append(
                     f"There is already an experiment {other.name!r}, which is {other.state}. "
                     + ("Cancel it first, or choose" if other.state == "planned" else "Choose")
@@ -109,11 +145,11 @@ class Planner:
         for where, name in (streams | others_named).items():
             try:
                 if name is not None:
-                    catalogue.find_active(name)
+                    (catalogue.find if supposed else catalogue.find_active)(name)
             except InputError as error:
                 problems.append(f"{where}: {error}")
         try:
-            periods = lay_out(design, self._settings, now)
+            periods = lay_out(design, self._settings, now, past_too=supposed)
         except InputError as error:
             problems.append(str(error))
         if problems:

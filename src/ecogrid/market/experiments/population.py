@@ -1,8 +1,9 @@
 """The households of a design, each with its stratum."""
 
+import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,6 +17,8 @@ from ecogrid.market.store import tables
 from ecogrid.sources.households.columns import number_column, open_households
 from ecogrid.sources.households.files import read_roster
 
+_METERING_POINT = re.compile(r"(?<![0-9])[0-9]{18}(?![0-9])")
+
 
 @dataclass(frozen=True, slots=True)
 class Roster:
@@ -26,7 +29,7 @@ class Roster:
 
 
 def from_file(path: Path, population: Population, *, by_flags: bool = False) -> Roster:
-    """Unless the design names its strata, every column but the install number's is one.
+    """Unless the design names its strata, every column is one but those that name the home.
 
     `by_flags` says that the reader's choices come from the command line, and not from a design.
     """
@@ -37,7 +40,7 @@ def from_file(path: Path, population: Population, *, by_flags: bool = False) -> 
     try:
         strata = population.strata
         if strata is None:
-            strata = _other_columns(path, population.sheet)
+            strata = _other_columns(path, population.sheet, warnings.append)
         rows = read(columns=strata, sheet=population.sheet)
     except InputError as error:
         raise InputError(f"The roster {path}: {error}") from None
@@ -68,11 +71,16 @@ def spelled_as(households: Mapping[int, Stratum], known: set[Stratum]) -> dict[i
     }
 
 
-def _other_columns(path: Path, sheet: str | None) -> tuple[str, ...]:
-    """Those that have a name and at least one value."""
+def _other_columns(path: Path, sheet: str | None, warn: Callable[[str], None]) -> tuple[str, ...]:
+    """Those that have a name and at least one value, and no metering point."""
     table = open_households(path, sheet, None)
-    filled = {position for _, cells in table.rows for position, cell in enumerate(cells) if cell}
-    filled.discard(number_column(table.header))
+    values = {each for _, cells in table.rows for each in enumerate(cells) if each[1]}
+    filled = {position for position, _ in values} - {number_column(table.header)}
+    points = {position for position, cell in values if _METERING_POINT.search(cell)}
+    for position, name in enumerate(table.header):
+        if name and position in filled & points:
+            filled.remove(position)
+            warn(f"The column {name!r} has metering points, so it is no stratum and is not stored.")
     return tuple(name for position, name in enumerate(table.header) if name and position in filled)
 
 
