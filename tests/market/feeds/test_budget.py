@@ -1,10 +1,12 @@
 from datetime import timedelta
+from functools import partial
 
 import pytest
 
 from ecogrid.clock import SYSTEM_CLOCK
 from ecogrid.market.feeds import FeedSchedule, budget
 from ecogrid.model.signals import Rule
+from ecogrid.sources.feeds.client import FeedError
 from support.grid_files import GRID
 from support.markets import DAY, HOUR, MINUTE, NOON, run
 from support.price_documents import utc
@@ -102,12 +104,22 @@ def test_one_call_of_elspotprices_serves_both_areas(market, service, waits):
     assert (first_prices(market, start), len(service.requests), waits) == ([746, 1492], 1, [])
 
 
-def test_another_call_of_elspotprices_waits_five_minutes(market, service, waits):
-    fetch, url = budget.Caller(market.context).of("energinet"), service.energinet_url
-    for day in "01", "02":
-        query = {"start": f"2025-01-{day}T00:00", "end": "2025-01-03T00:00", "offset": "0"}
-        assert fetch(f"{url}/dataset/Elspotprices", query).status == 200
-    assert waits == [301]
+def test_the_next_command_waits_five_minutes_for_elspotprices_only(market, service, ecogrid, waits):
+    add_two_areas(market, service, utc("2025-01-01T00:00"), step=HOUR)
+    market.feeds.fetch(start=utc("2025-01-01T00:00"), end=utc("2025-01-02T00:00"))
+    market.feeds.fetch("DK1", NOON, NOON + HOUR)
+    assert waits == []
+    result = ecogrid("prices fetch --from 2025-01-01 --until 2025-01-03")
+    assert (result.code, waits, len(service.requests)) == (0, [301], 3)
+
+
+def test_a_refusal_of_elspotprices_that_names_no_wait_silences_no_other_feed(market, service):
+    impatient, url = budget.Caller(market.context, patient=False), service.energinet_url
+    service.answer_next(429)
+    ask = partial(impatient.of("energinet"), f"{url}/dataset/Elspotprices", {"offset": "0"})
+    assert (ask().status, impatient.wait("energinet")) == (429, 0)
+    with pytest.raises(FeedError, match="Try again in 301 s"):
+        ask()
 
 
 def test_entsoes_404_is_an_outage_and_not_the_users_fault(market, service, ecogrid):

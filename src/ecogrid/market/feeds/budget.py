@@ -57,46 +57,55 @@ class Caller:
 
     def _call(self, service: str, url: str, query: Mapping[str, str]) -> Reply:
         """A scarce dataset's reply is kept for as long as it cannot be asked for again."""
-        if not (spacing := SCARCE_DATASETS.get(url.rpartition("/")[2])):
-            return self._insist(service, url, query, 0)
-        now, key, life = self._context.clock.now(), (url, repr(query)), timedelta(seconds=spacing)
+        if (dataset := url.rpartition("/")[2]) not in SCARCE_DATASETS:
+            return self._insist(service, url, query, None)
+        now, key = self._context.clock.now(), (url, repr(query))
+        life = timedelta(seconds=SCARCE_DATASETS[dataset])
         self._scarce = {k: v for k, v in self._scarce.items() if v[0] <= now < v[0] + life}
         if key in self._scarce:
             return self._scarce[key][1]
-        if self._scarce and query.get("offset") == "0":
-            last = max(at for at, _ in self._scarce.values())
-            self._sleep(service, (last + life - now).total_seconds())
-        reply = self._insist(service, url, query, spacing)
+        # The further pages of one answer do not wait for the dataset.
+        reply = self._insist(service, url, query, dataset if query["offset"] == "0" else None)
         if reply.status == 200:
             self._scarce[key] = self._context.clock.now(), reply
+            self._keep_quiet(dataset, SCARCE_DATASETS[dataset])
         return reply
 
-    def _insist(self, service: str, url: str, query: Mapping[str, str], spacing: int) -> Reply:
+    def _insist(
+        self, service: str, url: str, query: Mapping[str, str], scarce: str | None
+    ) -> Reply:
+        """A `scarce` dataset has a budget of its own, so that its limit holds up no other feed."""
         timeout, refusals = self._context.settings.feeds.timeout_seconds, 0
         while True:
-            self._book(service)
+            self._book(service, scarce)
             reply = get(url, query, timeout, self._context.clock)
-            wait = reply.retry_after
-            if reply.status == 429 and wait is None:
-                wait = max(spacing, _UNSTATED_WAITS[min(refusals, len(_UNSTATED_WAITS) - 1)])
+            budget, wait = service, reply.retry_after
+            if reply.status == 429 and wait is None and scarce:
+                budget, wait = scarce, SCARCE_DATASETS[scarce]
+            elif reply.status == 429 and wait is None:
+                wait = _UNSTATED_WAITS[min(refusals, len(_UNSTATED_WAITS) - 1)]
             if reply.status == 200 or wait is None:
                 return reply
-            with self._context.store.write() as db:
-                now = self._context.clock.now()
-                spent = _read(db, service, now)
-                _write(db, service, now, _Spent(spent.calls, max(spent.quiet, wait)))
+            self._keep_quiet(budget, wait)
             if refusals == self._retries or wait > self._patience:
                 return reply
             refusals += 1
 
-    def _book(self, service: str) -> None:
+    def _keep_quiet(self, budget: str, seconds: float) -> None:
+        with self._context.store.write() as db:
+            now = self._context.clock.now()
+            spent = _read(db, budget, now)
+            _write(db, budget, now, _Spent(spent.calls, max(spent.quiet, seconds)))
+
+    def _book(self, service: str, scarce: str | None) -> None:
         clock, slept_until = self._context.clock, None
         while True:
             with self._context.store.write() as db:
                 # A simulated clock stands still while this sleeps.
                 now = max(clock.now(), slept_until or clock.now())
                 spent = _read(db, service, now)
-                if not (wait := spent.wait(service)):
+                wait = max(spent.wait(service), _read(db, scarce, now).quiet if scarce else 0)
+                if not wait:
                     _write(db, service, now, _Spent([*spent.calls, 0], 0))
                     return
             self._sleep(service, wait)
@@ -109,9 +118,10 @@ class Caller:
         time.sleep(seconds)
 
 
-def _read(db: Connection, service: str, now: datetime) -> _Spent:
+def _read(db: Connection, budget: str, now: datetime) -> _Spent:
+    """`budget` is a service, or a scarce dataset."""
     stored = tables.feed_budgets.c
-    row = db.execute(select(tables.feed_budgets).where(stored.service == service)).first()
+    row = db.execute(select(tables.feed_budgets).where(stored.service == budget)).first()
     if row is None:
         return _Spent([], 0)
     # What was noted before the clock went back counts only until it is that far from now.
@@ -120,7 +130,7 @@ def _read(db: Connection, service: str, now: datetime) -> _Spent:
     return _Spent(calls, row.quiet - passed)
 
 
-def _write(db: Connection, service: str, now: datetime, spent: _Spent) -> None:
-    db.execute(delete(tables.feed_budgets).where(tables.feed_budgets.c.service == service))
-    row = {"service": service, "noted": now, "calls": spent.calls, "quiet": math.ceil(spent.quiet)}
+def _write(db: Connection, budget: str, now: datetime, spent: _Spent) -> None:
+    db.execute(delete(tables.feed_budgets).where(tables.feed_budgets.c.service == budget))
+    row = {"service": budget, "noted": now, "calls": spent.calls, "quiet": math.ceil(spent.quiet)}
     db.execute(insert(tables.feed_budgets).values(row))
