@@ -1,18 +1,20 @@
-"""Decides when `serve` fetches. It runs on a thread of its own, so no slot waits for it."""
+"""Decides when `serve` fetches. It runs on a thread of its own, so no feed holds up a slot."""
 
 import logging
 import random
+import time
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import partial
 
 from ecogrid.errors import EcoGridError
-from ecogrid.market.catalogue import MarketStream
+from ecogrid.market.catalogue import Catalogue, MarketStream
 from ecogrid.market.context import Context
 from ecogrid.market.feeds.budget import Caller
 from ecogrid.market.feeds.fetching import Feeds, Source
 from ecogrid.market.feeds.grid import SERVICE
+from ecogrid.market.prices import imbalances
 from ecogrid.market.prices.auction import auction_day, results_due
 from ecogrid.sources.feeds.services import NAMES
 
@@ -28,6 +30,10 @@ CHARGES_REFRESH = timedelta(hours=6)
 _SPACING = {"energinet": timedelta(minutes=1)}
 """Between the day-ahead prices of two areas, which are in no hurry."""
 _LONG_WAIT_SECONDS = 60
+HOLD_SECONDS = 5
+"""The longest that a real-time stream's messages wait for a first look at its imbalance."""
+_LOOK_HOLDS = timedelta(minutes=4)
+"""A longer pause between two steps is downtime, or a clock that was set."""
 
 _log = logging.getLogger(__name__)
 
@@ -49,27 +55,41 @@ class _Job:
 
 class FeedSchedule:
     def __init__(self, context: Context, feeds: Feeds) -> None:
-        self._clock, self._feeds = context.clock, feeds
+        self._clock, self._settings, self._feeds = context.clock, context.settings.market, feeds
         self._caller = Caller(context, patient=False, tell=_log.debug)
         self._jobs: dict[Hashable, _Job] = {}
         self._last_day_ahead: dict[str, datetime] = {}
+        self._looked: tuple[datetime, frozenset[str]] = self._clock.now(), frozenset()
+        """When the imbalance prices of which areas and replays were last seen to."""
+        self._held_since: dict[str, float] = {}
+
+    def awaits(self, catalogue: Catalogue, stream: MarketStream) -> bool:
+        """Whether to hold a stream's messages a moment, as its imbalance is about to be fetched.
+
+        Else the first slot after downtime, or of a new stream, would be final at the base's price.
+        Only the publisher's thread may ask.
+        """
+        (at, looked), now, held = self._looked, time.monotonic(), False
+        for each, _ in imbalances.following(catalogue.lineage(stream)):
+            source = imbalances.source_of(self._settings, catalogue, each)
+            if source in looked and abs(self._clock.now() - at) < _LOOK_HOLDS:
+                self._held_since.pop(source, None)
+            else:
+                held |= now < self._held_since.setdefault(source, now) + HOLD_SECONDS
+        return held
 
     def step(self) -> dict[str, str]:
         """Fetch what is due, and return the problems that call for an alarm, by source."""
-        grid, problems = self._feeds.grid, {}
-        needs, sources = grid.needs(), self._feeds.sources()
+        grid = self._feeds.grid
+        began, needs, sources = self._clock.now(), grid.needs(), self._feeds.sources()
         if needs.replays:
             grid.replay(needs.replays)
         kept = {*sources, "imbalance", "charges"}
         self._jobs = {key: job for key, job in self._jobs.items() if key in kept}
         # The imbalance goes first, since it loses its worth by the minute.
-        for key, wants, fetch, last_retry in (
-            ("imbalance", needs.areas, self._imbalances, LAST_IMBALANCE_RETRY),
-            ("charges", needs.charges, self._charges, LAST_RETRY),
-        ):
-            job = self._job(key, SERVICE, f"the {key}", wants, last_retry)
-            if wants and (problem := self._run(job, partial(fetch, wants))):
-                problems[f"{SERVICE}/{key}"] = problem
+        problems = self._grid("imbalance", needs.areas, self._imbalances, LAST_IMBALANCE_RETRY)
+        self._looked = began, needs.areas | needs.replays
+        problems |= self._grid("charges", needs.charges, self._charges, LAST_RETRY)
         for source, streams in sources.items():
             keys = [stream.key for stream in streams]
             job, now = self._job(source, source.feed, source.area, keys), self._clock.now()
@@ -79,6 +99,17 @@ class FeedSchedule:
             if problem := problem or self._lateness(job, streams):
                 problems[f"{source.feed}/{source.area}"] = problem
         return problems
+
+    def _grid(
+        self,
+        key: str,
+        wants: Collection[str],
+        fetch: Callable[[Collection[str]], datetime],
+        last_retry: timedelta,
+    ) -> dict[str, str]:
+        job = self._job(key, SERVICE, f"the {key}", wants, last_retry)
+        problem = self._run(job, partial(fetch, wants)) if wants else None
+        return {f"{SERVICE}/{key}": problem} if problem else {}
 
     def _job(
         self,
