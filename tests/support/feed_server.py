@@ -171,8 +171,9 @@ class FeedServer:
         (start, end), now, records = _bounds(query), self.clock.now(), []
         areas = json.loads(query["filter"])["PriceArea"]
         with self._lock:
-            for (area, at), versions in sorted(self._imbalances.items()):
-                if area in areas and start <= at < end and at + QUARTER <= now:
+            for area, at in sorted(key for key in self._imbalances if start <= key[1] < end):
+                if area in areas and at + QUARTER <= now:
+                    versions = self._imbalances[area, at]
                     out = [version[1:] for version in versions if version[0] <= now]
                     prices = out[-1] if out else (None, None, versions[0][3])
                     euros, kroner, spot = ("null" if p is None else p for p in prices)

@@ -1,13 +1,16 @@
 import csv
+import time
 from datetime import datetime
 from decimal import Decimal
+from types import SimpleNamespace
 
 import pytest
 from sqlalchemy import text
 
 from ecogrid.errors import InputError
 from ecogrid.market import archive
-from ecogrid.market.feeds import FeedSchedule
+from ecogrid.market.catalogue import Catalogue
+from ecogrid.market.feeds import FeedSchedule, schedule
 from ecogrid.market.issuing.outbox import Outbox
 from ecogrid.market.issuing.publisher import Publisher
 from ecogrid.model.signals import Rule
@@ -38,6 +41,15 @@ class Serving:
             if self.market.clock.now() >= end:
                 return self
             self.market.clock.advance(MINUTE)
+
+
+class FinalPrices(Publisher):
+    """Issues each `rtm` of rt, and every six hours all else, which costs far more to sign."""
+
+    def _may_be_due(self, catalogue, stream, kind, window):
+        now = self._context.clock.now() + MINUTE
+        wanted = (stream.name, kind) == ("rt", "rtm") or (now.hour % 6, now.minute) == (0, 0)
+        return wanted and super()._may_be_due(catalogue, stream, kind, window)
 
 
 @pytest.fixture
@@ -81,8 +93,9 @@ def test_a_real_week_gives_every_slot_the_price_of_a_plain_calculation(
         asked = (
             refused - SLOT if refused <= slot - MINUTE < refused + 20 * MINUTE else slot - MINUTE
         )
-        base = spot[slot - (slot - first) % QUARTER]
-        quarter = max((at for at in out if out[at] <= asked), default=first - DAY)
+        recent = [slot - (slot - first) % QUARTER - n * QUARTER for n in range(8)]
+        base = spot[recent[0]]
+        quarter = max((at for at in recent if out.get(at, end) <= asked), default=first - DAY)
         left = 60 - (slot - quarter - QUARTER) // MINUTE
         if left <= 0:
             return base, None
@@ -99,7 +112,7 @@ def test_a_real_week_gives_every_slot_the_price_of_a_plain_calculation(
             "rt", base="spot", rule=Rule(imbalance="0.8", minimum=-200, maximum=2000)
         )
         feeds = FeedSchedule(market.context, market.feeds)
-        publisher = Publisher(market.context, market.keys, Outbox(market.context))
+        publisher = FinalPrices(market.context, market.keys, Outbox(market.context))
         slots = [first + n * SLOT for n in range((end - first) // SLOT)]
         for slot in slots:
             clock.set(slot - MINUTE)
@@ -165,6 +178,31 @@ def test_a_revised_or_late_row_changes_no_final_price(market, service, serving, 
     market.export.imbalances(tmp_path / "out.csv")
     assert [row["imbalance_eur"] for row in read_csv(tmp_path / "out.csv")] == ["110", "110", "170"]
     assert market.audit().ok
+
+
+def awaited(serving):
+    """The streams whose messages are held for a look at the imbalance."""
+    with serving.market.context.store.read() as db:
+        catalogue = Catalogue(db, serving.market.settings)
+    return [each.name for each in catalogue.active if serving.feeds.awaits(catalogue, each)]
+
+
+def test_a_stream_is_held_at_the_start_after_a_pause_and_when_it_is_new(market, clock, serving):
+    market.streams.add("retail", base="rt", rule=Rule(vat=25))
+    assert awaited(serving) == ["rt", "retail"]
+    assert awaited(serving.until(NOON + SLOT)) == []
+    market.streams.add("west", base="spot", rule=RULE, feed_area="DK1")
+    assert awaited(serving) == ["west"]
+    assert awaited(serving.until(clock.now())) == []
+    clock.advance(HOUR)
+    assert awaited(serving) == ["rt", "retail", "west"]
+
+
+def test_a_feed_that_hangs_holds_a_stream_for_seconds_only(serving, monkeypatch):
+    assert awaited(serving) == ["rt"]
+    later = time.monotonic() + schedule.HOLD_SECONDS
+    monkeypatch.setattr(schedule, "time", SimpleNamespace(monotonic=lambda: later))
+    assert awaited(serving) == []
 
 
 def test_a_failing_feed_is_an_alarm_and_is_asked_less_often(market, service, serving):
@@ -245,6 +283,13 @@ def test_a_slip_is_refused_and_adds_nothing(market, ecogrid, tmp_path, options, 
     result = ecogrid(f"stream add rt {options.format(file=imbalance_file(tmp_path, NOON, 1))}")
     assert (result.code, cause in result.err) == (1, True), result.err
     assert len(market.streams.list()) == len(market.log()) == 1
+
+
+@pytest.mark.parametrize(("age", "warned"), [("20m", True), ("35m", True), ("40m", False)])
+def test_an_age_within_the_delay_gets_a_warning(market, ecogrid, age, warned):
+    market.streams.add("spot", flat=500)
+    result = ecogrid(f"stream add rt --base spot --imbalance 1 --imbalance-age {age}")
+    assert (result.code, "have its base's price" in result.err) == (0, warned)
 
 
 def test_a_market_in_another_currency_is_refused(open_market, clock):

@@ -15,7 +15,7 @@ from ecogrid.model.signals import Rule
 from ecogrid.model.times import floor_time
 from ecogrid.sources.areas import area_name
 
-_DAY = timedelta(days=1)
+_MINUTE, _DAY = timedelta(minutes=1), timedelta(days=1)
 _known, _replays = tables.imbalances.c, tables.replays.c
 
 
@@ -121,6 +121,12 @@ def cautions(
             yield (
                 "Imbalance prices have ranged from -28,172 to 60,742 DKK/MWh. Give "
                 f"{stream.name!r} both --min and --max, or households may be sent such a price."
+            )
+        if rule.imbalance_age < (usual := DELAY + QUARTER):
+            yield (
+                f"The latest imbalance price is {DELAY // _MINUTE} to {usual // _MINUTE} minutes "
+                f"old when a slot starts. With an age of {rule.imbalance_age // _MINUTE} minutes, "
+                f"{stream.name!r} will often or always have its base's price, and an alarm."
             )
         for base, _ in following(catalogue.lineage(stream)[1:]):
             yield f"The base {base.name!r} follows the imbalance too, so it is added twice."
