@@ -2,12 +2,15 @@
 
 import argparse
 import json
+import os
 import select
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from datetime import UTC, datetime
+from multiprocessing import get_context
 from pathlib import Path
 
 import duckdb
@@ -51,16 +54,21 @@ def write_readings(path, plan, days):
         iso = f"strftime({instant}, '%Y-%m-%dT%H:%M:%SZ')"
         return iso if path.suffix == ".csv" else f"to_timestamp({seconds})"
 
+    duckdb.sql(f"""
+        create or replace table times as
+        select second, {spelled("second")} as start, {spelled("second + 900")} as "end"
+        from range({begin}, {begin + 86_400 * days}, 900) t(second)
+    """)
     flags = "".join("1" if household in dear else "0" for household in range(HOUSEHOLDS))
     duckdb.sql(f"""
         copy (
-            select household, {spelled("second")} as start, {spelled("second + 900")} as "end",
+            select household, start, "end",
                 round(0.05 + hash(household) % 300 / 1000 + hash(n) % 200 / 1000 + {PLANTED / 4}
                     * (second >= {start})::int * get_bit('{flags}'::bit, household::int), 3) kwh
             from (
                 select n, n // {96 * days} household, {begin} + n % {96 * days} * 900 "second"
                 from range({HOUSEHOLDS * 96 * days}) t(n)
-            )
+            ) left join times using (second)
         ) to '{path}'
     """)
 
@@ -92,17 +100,24 @@ def speed(scratch, days, formats):
     print(
         f"`experiment analyze --hours 17-21` on {days} days of quarter-hours for {HOUSEHOLDS:,} "
         f"households, which is {HOUSEHOLDS * 96 * days:,} generated rows of "
-        f"`household,start,end,kwh`. DuckDB {duckdb.__version__} sums `kwh` by household. Each is "
-        "one run of a new process, start-up included. The targets are 3 times DuckDB, and 2 GB."
+        f"`household,start,end,kwh`. DuckDB {duckdb.__version__} sums `kwh` by household, for "
+        "which it decodes no time in Parquet. Each is one run of a new process, start-up included. "
+        "The targets are 3 times DuckDB, and 2 GB."
     )
     print_table(("File", "DuckDB", "`analyze`", "Ratio", "Memory"), rows)
 
 
 def accuracy(scratch, trials):
     rows = []
-    for design in DESIGNS:
-        print(design, file=sys.stderr)
-        shares = simulate(scratch, design, trials, SIMULATED)
+    print("trials", file=sys.stderr)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Each design has a process, and needs one core.
+    with ProcessPoolExecutor(len(DESIGNS), get_context("spawn")) as pool:
+        running = {}
+        for design in DESIGNS:
+            (scratch / design).mkdir()
+            running[design] = pool.submit(simulate, scratch / design, design, trials, SIMULATED)
+    for design, result in running.items():
+        shares = result.result()
         rows.append(
             (
                 design,
