@@ -144,14 +144,16 @@ def test_elhub_s_file_goes_by_its_name_and_its_production_is_left_out(save):
 def test_our_export_gives_the_household_s_energy_and_neither_price_nor_register(save):
     from ecogrid.gateways.interop.export import _COLUMNS
 
+    names = ["household", *(column.name for column in _COLUMNS)]
+
     def line(resource, measure, value, unit, end="2027-01-12T12:00:00Z"):
         cells = {"household": "7", "start_utc": "2027-01-12T11:00:00Z", "end_utc": end}
         cells |= {"resource": resource, "measure": measure, "value": value, "value_unit": unit}
         cells |= {"price": "500", "unit": "MWh", "status": "sent"}
-        return ",".join(cells.get(column.name, "") for column in _COLUMNS)
+        return ",".join(cells.get(name, "") for name in names)
 
     path = save(
-        ",".join(column.name for column in _COLUMNS),
+        ",".join(names),
         line("", "RealEnergy usage", "1500", "Wh"),
         line("heat pump", "RealEnergy usage", "900", "Wh"),
         line("solar", "RealEnergy usage", "400", "Wh"),
