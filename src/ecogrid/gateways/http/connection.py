@@ -11,6 +11,7 @@ PATIENCE_SECONDS = 30.0
 """For a request's head, for its body, and for a client that reads none of its answer."""
 
 _CERTIFICATE = "ecogrid.client_certificate"
+_WHOLE = "ecogrid.arrived_whole"
 _CHECKS_IN_PATIENCE = 4
 _HEAD_TOO_LARGE = (
     b"HTTP/1.1 431 Request Header Fields Too Large\r\n"
@@ -22,6 +23,11 @@ def client_certificate(scope: Scope) -> bytes | None:
     """The DER certificate that the client proved to be its own in the TLS handshake."""
     certificate: bytes | None = scope.get(_CERTIFICATE)
     return certificate
+
+
+def has_arrived(scope: Scope) -> bool:
+    """Whether all of the request is here, so that reading its body will not wait."""
+    return _WHOLE in scope
 
 
 class _Replies:
@@ -91,6 +97,10 @@ class Connection(HttpToolsProtocol):
         # Whatever is not body counts as head, so a chunked body's trailers are bounded too.
         self._head_bytes = 0
         super().on_body(body)
+
+    def on_message_complete(self) -> None:
+        cast(Any, self.scope)[_WHOLE] = True
+        super().on_message_complete()
 
     def on_response_complete(self) -> None:
         self._replies.end()

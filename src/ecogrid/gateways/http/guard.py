@@ -1,6 +1,7 @@
 """What every request must pass before any gateway sees it."""
 
 import asyncio
+from contextlib import nullcontext
 from functools import lru_cache
 from ipaddress import ip_address, ip_network
 from urllib.parse import urlsplit
@@ -52,7 +53,7 @@ class Guard:
         headers = dict(reversed(scope["headers"]))  # Of two with one name, the first counts.
         try:
             self._check_route(scope, headers)
-            body = await self._read_body(headers, receive)
+            body = await self._read_body(scope, headers, receive)
         except _RefusedError as refusal:
             reply = problem(refusal.status, refusal.detail, {"connection": "close"})
             await reply(scope, receive, send_with_headers)
@@ -90,13 +91,14 @@ class Guard:
         except ValueError:
             return False
 
-    async def _read_body(self, headers: RawHeaders, receive: Receive) -> bytes:
+    async def _read_body(self, scope: Scope, headers: RawHeaders, receive: Receive) -> bytes:
         limit = self._settings.max_body_bytes
         if int(headers.get(b"content-length", 0)) > limit:
             raise _too_large(limit)
-        body = bytearray()
+        # A poll comes in one piece, and is spared the cost of a timer.
+        body, here = bytearray(), connection.has_arrived(scope)
         try:
-            async with asyncio.timeout(connection.PATIENCE_SECONDS):
+            async with nullcontext() if here else asyncio.timeout(connection.PATIENCE_SECONDS):
                 while (message := await receive())["type"] == "http.request":
                     body += message.get("body", b"")
                     if len(body) > limit:
