@@ -5,7 +5,7 @@ instant with what it last issued, so a crash, a pause or a stepped clock leads t
 message a topic, never to a backlog.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 
@@ -57,9 +57,16 @@ class Publisher:
         self._published: dict[int, _Published] = {}
         self._signer: Signer | None = None
         self._settled: tuple[int, list[Window]] | None = None
+        self.holding = False
+        """Whether the last step left a stream out."""
 
-    def step(self) -> Iterator[Outgoing]:
-        """Issue whatever is due. Each message is stored by the time that it is yielded."""
+    def step(
+        self, held: Callable[[Catalogue, MarketStream], bool] = lambda *_: False
+    ) -> Iterator[Outgoing]:
+        """Issue whatever is due. Each message is stored by the time that it is yielded.
+
+        A stream that is `held` is left for a later step.
+        """
         if (signer := self._keys.accepted_signer()) is not self._signer:
             self._signer, self._settled = signer, None
             for published in self._published.values():
@@ -67,15 +74,16 @@ class Publisher:
         now = self._outbox.now()
         with self._context.store.read() as db:
             state = log.last_change(db), [self._window(kind, now) for kind in PriceKind]
-            if state == self._settled:
+            if state == self._settled and not self.holding:
                 return
             catalogue = Catalogue(db, self._context.settings)
         yield from self._follow(catalogue)
+        free = [stream for stream in catalogue.active if not held(catalogue, stream)]
         for kind, window in zip(PriceKind, state[1], strict=True):
-            due = [s for s in catalogue.active if self._may_be_due(catalogue, s, kind, window)]
+            due = [s for s in free if self._may_be_due(catalogue, s, kind, window)]
             for streams in batches(due, _STREAMS_AT_ONCE):
                 yield from self._issue(kind, [stream.key for stream in streams])
-        self._settled = state
+        self._settled, self.holding = state, len(free) < len(catalogue.active)
 
     def next_due(self) -> datetime:
         """The next instant at which the clock alone makes a message due."""
