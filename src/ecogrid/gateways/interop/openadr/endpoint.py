@@ -41,7 +41,8 @@ class _Endpoint:
     async def __call__(self, service: str, scope: Scope, receive: Receive, send: Send) -> None:
         reply: Response
         try:
-            body = await self._answer(service, Request(scope, receive))
+            data = (await receive())["body"]  # The guard has read it, and hands it on whole.
+            body = await self._answer(service, Request(scope), data)
             reply = Response(body, media_type="application/xml")
         except HTTPException as refusal:
             reply = problem(refusal.status_code, refusal.detail, refusal.headers)
@@ -49,10 +50,10 @@ class _Endpoint:
             reply = problem(503, _UNAVAILABLE, {"Retry-After": "5"})
         await reply(scope, receive, send)
 
-    async def _answer(self, service: str, request: Request) -> bytes:
+    async def _answer(self, service: str, request: Request, data: bytes) -> bytes:
         if request.method != "POST":
             raise HTTPException(405, "OpenADR messages are posted.", {"Allow": "POST"})
-        data, state = await request.body(), await self._polls.state()
+        state = await self._polls.state()
         settings, logins = self._node.settings, self._logins
         if settings.trust_ven_names:
             party = logins.identify(request, state.roll)
