@@ -112,7 +112,7 @@ def enrol(
         caution.warn_of(act(dry_run=True).warnings)
         caution.confirm()
     done = act(dry_run=dry_run)
-    _warn_of(done, caution)
+    caution.warn_of(done.warnings)
     if as_json:
         print_json(done)
         return
@@ -246,7 +246,7 @@ def undo(
 
 
 def _report(done: "Reversal", verb: str, what: str, caution: Caution, as_json: bool) -> None:
-    caution.warn_of(done.warnings)
+    _warn_of(done, caution)
     if as_json:
         print_json(done)
     else:
