@@ -123,6 +123,7 @@ def test_the_withdrawn_and_the_moved_stay_in_their_arms(market, clock, design, a
     assert found.effects == untouched.effects
     assert (found.allocated, found.withdrawn, found.off_protocol) == (60, 3, 2)
     assert [(arm.withdrawn, arm.off_protocol) for arm in found.arms] == [(0, 0), (3, 2)]
+    assert "off protocol, which dilutes an effect: 17% in 'dear'." in " ".join(found.warnings)
 
 
 def test_what_follows_a_cancellation_is_left_out(market, clock, design, analyze):

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime, tzinfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ecogrid.errors import InputError
 from ecogrid.market.effects.estimation import Allocation, Fit, estimate
@@ -18,7 +19,7 @@ from ecogrid.sources.readings.findings import spelled
 
 _UNEVEN, _UNEVEN_IF_CLEAR = 0.05, 0.01
 _FEW = 30
-_MOSTLY = 0.95
+_MOSTLY, _MANY = 0.95, 0.1
 _OUTLYING = 50
 """Times the median load: more than any household's differs, and less than Wh from kWh."""
 
@@ -86,6 +87,7 @@ def analyze(
         )
     warnings = [
         *_on_the_trial(details, arms),
+        *_on_straying(allocation, withdrawn | moved),
         *(f"{gap} Its prices do not count as delivered." for gap in prices.gaps),
         *_on_missing_data(allocation, loads, arms),
         *_on_the_fit(trial, loads, fit),
@@ -150,6 +152,15 @@ def _on_the_trial(details: ExperimentDetails, arms: Sequence[ArmSummary]) -> Ite
     elif short := [arm for arm in arms if arm.prices_delivered < _MOSTLY]:
         shares = ", ".join(f"{arm.prices_delivered:.1%} in {arm.arm!r}" for arm in short)
         yield f"Not all prices were delivered, which dilutes an effect: {shares}."
+
+
+def _on_straying(allocation: Allocation, strayed: NDArray[np.bool_]) -> Iterator[str]:
+    members = ((allocation.arms == n).any(axis=1) for n in range(len(allocation.names)))
+    shares = zip(
+        allocation.names, (_share(strayed[m].sum(), m.sum()) for m in members), strict=True
+    )
+    if many := [f"{share:.0%} in {arm!r}" for arm, share in shares if share > _MANY]:
+        yield f"Many withdrew or were off protocol, which dilutes an effect: {', '.join(many)}."
 
 
 def _on_missing_data(

@@ -43,7 +43,7 @@ def find_power(
         past = first, last
         warnings.append(
             "Too few readings are from before the design's start, so later ones are used. If "
-            "prices differed between the households then, the smallest effect is too large."
+            "prices differed between the households then, the smallest effect may be too large."
         )
     if not (tries := _shifted(experiment.periods, past, zone)):
         tries = [spans := _shortened(experiment.periods, past, zone)]
