@@ -22,7 +22,7 @@ def certificate_expiries(keys: Keys) -> dict[str, datetime]:
 
 
 def local_problems(
-    context: Context, keys: Keys, expiries: Mapping[str, datetime]
+    context: Context, keys: Keys, expiries: Mapping[str, datetime], *, served: bool = True
 ) -> dict[str, dict[str, str]]:
     """By the alarm's group and subject. A group with nothing wrong is there, and empty."""
     now = context.clock.now()
@@ -35,7 +35,8 @@ def local_problems(
         if expiry - now < CERTIFICATE_WARNING
     }
     try:
-        keys.accepted_signer()
+        if served:  # Until then the keys are still being set up.
+            keys.accepted_signer()
     except InputError as error:
         certificates["signing"] = str(error)
     if context.directory.crl.exists() and keys.crl() is None:

@@ -115,7 +115,8 @@ def read_status(context: Context, keys: Keys) -> Status:
     alarms += [Alarm(key, message, since.get(key, now)) for key, message in fresh.items()]
     expiries = certificate_expiries(keys)
     known = {alarm.key for alarm in alarms}
-    local = _by_key(local_problems(context, keys, expiries))
+    served = market.heartbeat is not None
+    local = _by_key(local_problems(context, keys, expiries, served=served))
     alarms += [Alarm(key, message, now) for key, message in local.items() if key not in known]
     # A market that has never been served is still being set up, and that is no fault.
     if market.heartbeat is not None and not serving:
