@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ecogrid.cli.console import JsonOption, count, local_time, print_json, print_table, say
+from ecogrid.cli.console import JsonOption, count, local_time, note, print_json, print_table, say
 from ecogrid.cli.options import (
     NEGATIVE_NUMBERS,
     DryRunOption,
@@ -215,7 +215,8 @@ def withdraw(
         caution.warn(final)
         caution.confirm()
     done = experiments.withdraw(name, numbers, reason=reason)
-    caution.warn(final)
+    if not caution.asks:
+        note(final)
     _report(done, "Withdrew", f"from {name}", caution, as_json)
 
 
