@@ -82,6 +82,14 @@ def test_a_market_clock_that_goes_back_does_not_make_an_old_confirmation_young(v
     assert not verifier.behind
 
 
+def test_changes_that_are_dated_before_their_full_still_wait_for_it(signs, clock):
+    verifier, ahead = Verifier(signs.trust, clock=clock), int((NOW + HOUR).timestamp()) * 1000
+    full = signs.full(ON_A, sequence=ahead, **PROMISE)
+    verifier.apply(signs.changes(ON_B, issued=NOW - HOUR, **PROMISE))
+    verifier.apply(full)
+    assert verifier.resolve(7).name == "b"
+
+
 def test_silence_is_no_sign_and_nor_are_the_prices_of_a_market_that_promised_nothing(
     verifier, signs, clock
 ):

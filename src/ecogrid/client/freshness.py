@@ -194,8 +194,10 @@ def _after_starting_over(state: State, arrival: Dated, now: datetime) -> State:
         state = replace(state, prices=None)
     if is_left(state.missed):
         state = replace(state, missed=None)
-    if any(is_left(held.stamp) for held in state.waiting):
-        state = replace(state, waiting=tuple(w for w in state.waiting if not is_left(w.stamp)))
+    # Changes are of their own full's history, even if the clock went back between the two.
+    kept = [w for w in state.waiting if w.stamp.base == arrival.sequence or not is_left(w.stamp)]
+    if len(kept) < len(state.waiting):
+        state = replace(state, waiting=tuple(kept), withdrawals=state.withdrawals + 1)
     if is_left(state.newest):
         return _withdrawn(state, "The market has started over, as after a restore.")
     return state

@@ -57,10 +57,14 @@ class Signed:
 
 
 class _FinalPricesOnly(Publisher):
-    """Forecasts are most of a market's messages, so most seeds do without."""
+    """Forecasts are most of a market's messages, so most seeds do without.
+
+    One `hourly` stays, because it shows in the archive that a slot has begun.
+    """
 
     def _may_be_due(self, catalogue, stream, kind, window):
-        return kind is PriceKind.RTM and super()._may_be_due(catalogue, stream, kind, window)
+        wanted = kind is PriceKind.RTM or (kind, stream.name) == (PriceKind.HOURLY, "a")
+        return wanted and super()._may_be_due(catalogue, stream, kind, window)
 
 
 class Operator:
