@@ -105,3 +105,33 @@ def test_a_bulk_write_that_fails_leaves_nothing_and_can_be_made_again(
     assert stored(market) == before
     assert market.apply(rows).changed == 40
     assert len(bulk_writes) == 1
+
+
+@pytest.mark.parametrize("alike", [True, False])
+@pytest.mark.parametrize("minutes", [1, 150], ids=["briefly", "past a planned start"])
+def test_now_is_when_the_store_is_locked_however_long_the_planning_took(
+    market, clock, tmp_path, monkeypatch, alike, minutes
+):
+    chance, waited = random.Random(1), minutes * HOUR / 60
+    planned = [Assignment(h, "a", NOON + 2 * HOUR) for h in HOUSEHOLDS[::2]]
+    rows = [Assignment(h, chance.choice(STREAMS)) for h in HOUSEHOLDS]
+    rows += [Assignment(h, "a", NOON + 5 * HOUR, NOON + 6 * HOUR) for h in HOUSEHOLDS[::3]]
+    with create_market(tmp_path / "singly", clock) as singly:
+        for name in STREAMS[:2]:
+            singly.streams.add(name)
+        for each in (market, singly):
+            each.assign(HOUSEHOLDS[::5], "b")
+            each.apply(planned)
+        clock.advance(HOUR / 2)
+        with monkeypatch.context() as patch:
+            waits = iter([waited])
+            patch.setattr(assigning, "PLANNED_UNDER_LOCK", 10)
+            patch.setattr(assigning, "LONG_WRITE", 10)
+            patch.setattr(
+                assigning, "wait_for_room", lambda _: clock.advance(next(waits, 0 * HOUR))
+            )
+            if not alike:
+                patch.setattr(assigning, "find_cohorts", lambda *_: None)
+            market.apply(rows)
+        singly.apply(rows)
+        assert stored(market) == stored(singly)

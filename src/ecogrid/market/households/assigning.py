@@ -14,7 +14,7 @@ from ecogrid.errors import InputError
 from ecogrid.market import log
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
-from ecogrid.market.households.bulk_rows import commit_rows, prepare_rows
+from ecogrid.market.households.bulk_rows import commit_rows, postponed_rows, prepare_rows
 from ecogrid.market.households.cohorts import Cohorts, find_cohorts
 from ecogrid.market.households.rules import Checker, whole_milliseconds
 from ecogrid.market.households.slot_room import wait_for_room
@@ -22,7 +22,9 @@ from ecogrid.market.households.timelines import (
     Move,
     Plan,
     commit_plan,
+    holds_until,
     plan_moves,
+    postponed,
     read_timelines,
     repeats,
 )
@@ -90,8 +92,10 @@ class _Draft:
     """Assignments as worked out on the store after one change, and not yet written."""
 
     after_change: int
-    commit: Callable[[Connection, int], None]
-    """Writes them under the number of their change."""
+    made: int
+    holds_until: int
+    commit: Callable[[Connection, int, int], None]
+    """Writes them under the number of their change, with a start of now at the instant given."""
     action: str
     summary: str | None
     """None if there is nothing to log."""
@@ -124,12 +128,12 @@ class Households:
             with store.read() as db:
                 return make_draft(db).outcome
 
-        def commit(db: Connection, draft: _Draft) -> Outcome:
+        def commit(db: Connection, draft: _Draft, now: int) -> Outcome:
             if draft.summary is None:
                 return draft.outcome
             summary = draft.summary + (", backdated" if backdate else "")
             change = log.record(db, self._context, draft.action, summary, reason)
-            draft.commit(db, change)
+            draft.commit(db, change, now)
             return replace(draft.outcome, change=change)
 
         # Working out many takes longer than writing them, and the publisher needs the lock too.
@@ -139,11 +143,15 @@ class Households:
             if len(asked) > LONG_WRITE and draft.summary is not None:
                 wait_for_room(self._context)
             with store.write() as db:
-                if not log.changed_since(db, draft.after_change, besides=log.PRICES):
-                    return commit(db, draft)
+                # What has been announced meanwhile stays true: now is when the lock is held.
+                now = max(draft.made, whole_milliseconds(self._context.clock.now()))
+                holds = now == draft.made or now < draft.holds_until
+                if holds and not log.changed_since(db, draft.after_change, besides=log.PRICES):
+                    return commit(db, draft, now)
             del draft
         with store.write() as db:
-            return commit(db, make_draft(db))
+            draft = make_draft(db)
+            return commit(db, draft, draft.made)
 
     def _draft(
         self,
@@ -190,7 +198,8 @@ class Households:
         action = "assign" if any(move.stream is not None for move in moves) else "unassign"
         idle = not plan.after and repeats(db, every_move, now)
         summary = None if idle else _summary(plan, sizes, outcome)
-        return _Draft(log.last_change(db), _committer(plan, cohorts), action, summary, outcome)
+        commit, until = _committer(plan, cohorts, now), holds_until(plan, now)
+        return _Draft(log.last_change(db), now, until, commit, action, summary, outcome)
 
     def timeline(self, household: int) -> list[Membership]:
         household = install_number(household)
@@ -252,11 +261,20 @@ def _of_members(cohorts: Cohorts, of_leaders: Iterable[_Own]) -> Iterator[tuple[
     yield from cohorts.each(by_leader)
 
 
-def _committer(plan: Plan, cohorts: Cohorts | None) -> Callable[[Connection, int], None]:
-    if cohorts is None:
-        return lambda db, change: commit_plan(db, plan, change)
-    rows = prepare_rows(plan, cohorts.rows)
-    return lambda db, change: commit_rows(db, rows, change)
+def _committer(
+    plan: Plan, cohorts: Cohorts | None, made: int
+) -> Callable[[Connection, int, int], None]:
+    rows = prepare_rows(plan, cohorts.rows) if cohorts else None
+    starts_now = any(move.start == made for move, _ in plan.moves)
+
+    def commit(db: Connection, change: int, now: int) -> None:
+        late = starts_now and now != made
+        if rows:
+            commit_rows(db, postponed_rows(rows, made, now) if late else rows, change)
+        else:
+            commit_plan(db, postponed(plan, made, now) if late else plan, change)
+
+    return commit
 
 
 def _displaced(plan: Plan, catalogue: Catalogue, now: int) -> Iterator[Membership]:

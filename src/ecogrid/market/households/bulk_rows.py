@@ -5,9 +5,10 @@ All of that is prepared beforehand, so that the write lock is held for three sta
 """
 
 import json
+import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from operator import itemgetter
 
@@ -66,6 +67,16 @@ def prepare_rows(
         return _listed(households << _BITS | patterns)
 
     return BulkRows(list(numbers), packed(dropped), packed(spans), packed(moves))
+
+
+def postponed_rows(rows: BulkRows, old: int, new: int) -> BulkRows:
+    """The rows of the `postponed` plan."""
+    later, written = {old: new}.get, re.compile(rf"\b{old}\b")
+    patterns = [
+        (later(start, start), later(end, end), stream, was and written.sub(str(new), was))
+        for start, end, stream, was in rows.patterns
+    ]
+    return replace(rows, patterns=patterns)
 
 
 def commit_rows(db: Connection, rows: BulkRows, change: int) -> None:

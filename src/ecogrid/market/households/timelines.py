@@ -11,6 +11,7 @@ from sqlalchemy import Connection, bindparam, delete, select
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import batches, insert_rows
 from ecogrid.model.membership import Span, splice, within
+from ecogrid.model.times import FOREVER
 
 _spans = tables.memberships.c
 _OF_HOUSEHOLDS = _spans.household.in_(bindparam("households", expanding=True))
@@ -65,6 +66,33 @@ def plan_moves(db: Connection, moves: Sequence[Move]) -> Plan:
             plan.after[household] = splice(timeline, start, end, wanted) if timeline else wanted
         plan.moves.append((move, replaced or ()))
     return plan
+
+
+def holds_until(plan: Plan, now: int) -> int:
+    """From when a plan that was made at `now` is out of date, even if it is `postponed`."""
+    moves = {move[1:3] for move, _ in plan.moves}
+    edges = {start for start, _ in moves}
+    if now in edges:
+        edges.remove(now)
+        edges.update(end for _, end in moves)
+        edges.update(edge for spans in plan.before.values() for span in spans for edge in span[:2])
+    return min((edge for edge in edges if edge >= now), default=FOREVER)
+
+
+def postponed(plan: Plan, old: int, new: int) -> Plan:
+    """The plan with the moves that start at `old` starting at `new`, up to `holds_until`."""
+
+    def later(instant: int) -> int:
+        return new if instant == old else instant
+
+    def spans(timeline: Sequence[Span]) -> list[Span]:
+        return [Span(later(start), later(end), stream) for start, end, stream in timeline]
+
+    return Plan(
+        [(move._replace(start=later(move.start)), spans(was)) for move, was in plan.moves],
+        plan.before,
+        {household: spans(timeline) for household, timeline in plan.after.items()},
+    )
 
 
 def repeats(db: Connection, moves: Iterable[Move], now: int) -> bool:
