@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator
 
 from ecogrid.errors import InputError
-from ecogrid.sources.place_names import COUNTRIES, SPLIT_COUNTRIES, ZONES
+from ecogrid.sources.place_names import ADJECTIVES, COUNTRIES, SPLIT_COUNTRIES, ZONES
 
 EIC_CODES = {
     "AL": "10YAL-KESH-----5",
@@ -208,6 +208,9 @@ def lies_in(zone: str, country: str) -> bool:
 def area_of_column(name: str) -> str | None:
     """Whose prices a column holds. The neighbours' average or a spread is no zone's price."""
     places = [whole] if (whole := known_place(name)) else places_in(name)
+    places = places or [
+        area for area, word in ADJECTIVES.items() if re.match(rf"(?i)({word})[ _](?!time)", name)
+    ]
     if _NEIGHBOURS.search(name):
         return " ".join([*places, "NEIGHBOURS"])
     return "+".join(places) or None

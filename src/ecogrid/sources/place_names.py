@@ -57,3 +57,14 @@ ZONES = {
     "IT-North": "Northern Italy|Italy North|Italien Nord|Norditalien",
     "IT-South": "Southern Italy|Italy South|Italien Süd|Süditalien|Syditalien",
 }
+
+# They name an area only in the header of a price, as in `German day-ahead price`.
+ADJECTIVES = {
+    "AT": "austrian|österreichische[rn]?|østrigske?",
+    "BE": "belgian|belgische[rn]?|belgiske?",
+    "DE-LU": "german|deutsche[rn]?|tyske?",
+    "ES": "spanish|spanische[rn]?|spanske?",
+    "FI": "finnish|finnische[rn]?|finske?",
+    "FR": "french|französische[rn]?|franske?",
+    "NL": "dutch|niederländische[rn]?|hollandske?",
+}

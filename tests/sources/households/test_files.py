@@ -200,3 +200,8 @@ def test_starts_and_ends_are_read_as_their_headers_say(assignments, header, cell
 def test_a_time_of_day_without_its_date_is_a_bad_row(assignments):
     with pytest.raises(BadRowsError, match="Line 2: '12:00' is not a date"):
         assignments("installationsnummer;fra;kl\n7;;12:00", default_stream="rtm")
+
+
+def test_metering_points_under_their_own_header_are_told_what_they_are(saved):
+    with pytest.raises(InputError, match=r"No column is headed .* Line 2: .* metering point"):
+        read_roster(saved("Målepunkt;stream\n571313100012345678;peak"))

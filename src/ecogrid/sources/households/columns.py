@@ -7,10 +7,11 @@ from itertools import chain, islice
 from pathlib import Path
 
 from ecogrid.errors import InputError
+from ecogrid.sources.households.install_numbers import refuse_metering_point
 from ecogrid.sources.progress import Progress
 from ecogrid.sources.text.content import quoted, read_bytes
 from ecogrid.sources.text.grids import Row
-from ecogrid.sources.text.tables import Table, find_table, width, words
+from ecogrid.sources.text.tables import Table, at_line, find_table, width, words
 
 SHEET_IN_DESIGN = "`sheet` under [households] in the design"
 
@@ -120,6 +121,11 @@ def _with_header(table: Table) -> Table:
         header = ("",) * margin + _HEADERLESS[:1]
         return replace(table, header=header, rows=_one_number_each(rows, margin))
     if title or not re.match(r"[^\W\d_]", cells[1]) or width(cells) > len(_HEADERLESS):
+        try:
+            for cell in cells:
+                refuse_metering_point(cell)
+        except InputError as error:
+            raise InputError(f"{_no_header(None)} {at_line(line, error)}") from None
         raise _no_header(title[-1] if title else first)
     return replace(table, header=_HEADERLESS, rows=rows)
 

@@ -32,6 +32,14 @@ def read_install_numbers(cells: Sequence[str]) -> list[int] | None:
     return numbers if max(numbers) <= MAX_INSTALL_NUMBER else None
 
 
+def refuse_metering_point(cell: str) -> None:
+    if _METERING_POINT.fullmatch(cell.removeprefix("=").strip(_QUOTES).replace(" ", "")):
+        raise InputError(
+            f"{quoted(cell)} has 18 digits, so it looks like a metering point's number (GSRN). "
+            "Use the DSO's install number, which has at most 10."
+        )
+
+
 def read_install_number(cell: str) -> int:
     if len(cell) < 10 and cell.isascii() and cell.isdigit():
         return int(cell)
@@ -39,11 +47,7 @@ def read_install_number(cell: str) -> int:
         raise InputError("There is no install number. Add it, or remove the row.")
     # '077777 and ="077777" are how people keep a spreadsheet from dropping the zero.
     text = cell.removeprefix("=").strip(_QUOTES)
-    if _METERING_POINT.fullmatch(text.replace(" ", "")):
-        raise InputError(
-            f"{quoted(cell)} has 18 digits, so it looks like a metering point's number (GSRN). "
-            "Use the DSO's install number, which has at most 10."
-        )
+    refuse_metering_point(cell)
     if _THOUSANDS_OR_DECIMALS.fullmatch(text):
         raise InputError(
             f"{quoted(cell)} is ambiguous: it may be {text[:-4]} or {text[:-4]}000. "

@@ -10,7 +10,7 @@ from ecogrid.sources.areas import area_name, area_of_column, known_place, lies_i
 from ecogrid.sources.options import PriceOptions
 from ecogrid.sources.prices.headers import listed
 from ecogrid.sources.prices.money import Money, read_money, with_title
-from ecogrid.sources.prices.roles import TIMES, header_score, roles_of
+from ecogrid.sources.prices.roles import TIMES, header_score, role_of, roles_of
 from ecogrid.sources.text.dates import looks_like_date, zone_named_in
 from ecogrid.sources.text.grids import Row
 from ecogrid.sources.text.tables import words
@@ -25,7 +25,12 @@ EXCHANGES = (ENERGINET_HOURS, ENERGINET_QUARTERS, ENTSOE_EXPORT)
 _TITLE_ZONE = re.compile(
     r"(?i)\b(?:time ?zone|tidszone|(?:time(?:stamp)?s|tider|tidspunkter)(?: are| er)? in?)\W+(\S+)"
 )
-_TITLE_ENDING = re.compile(r"(?i)\b(?:hour|period|interval)s?[ -]ending\b")
+# In "the period ending 31 January" it is the file that ends.
+_ENDING = re.compile(
+    r"(?i)\b(?:(?:hour|interval)s?[ _-]ending|periods?[ _-]ending(?!.{0,16}\d)"
+    r"|(?:time(?:stamp)?s|tidspunkter|zeitstempel)\b[^.\d]{0,30}\b(?:end|ende|slutningen)\b)"
+)
+_FEWEST_HOURS = 23
 _HOUR = re.compile(r"[^\d]{0,9}\d")
 _TIME_OF_DAY = re.compile(
     r"\d[T ]+(?:[Kk]l\.? ?)?(?!00?[:.]00|12:00(:00)? ?AM)\d\d?[-:.]\d|^1\d{9}"
@@ -92,6 +97,9 @@ def read_layout(
     timed = [p for p, column in enumerate(cells) if any(map(_TIME_OF_DAY.search, column))]
     dated = [p for p, column in enumerate(cells) if column and looks_like_date(column[0])]
     hours = [p for p, column in enumerate(cells) if column and _HOUR.match(column[0])]
+    _drop_false_times(roles, cells, dated)
+    if len(dated) == 1 and not timed:
+        _find_numbering(roles, header, cells, dated[0])
     quarter = next((p for p in having("time") if _are_quarters(header[p], cells[p])), None)
     if quarter is not None and any(roles[p] in TIMES for p in hours if p not in (*dated, quarter)):
         roles[quarter] = None
@@ -111,10 +119,9 @@ def read_layout(
         start, ends, ending = _time_column(header, ends, "end"), [], True
     else:
         start = _time_column(header, starts or having("date"), "time")
-        ending = not ends and bool(_TITLE_ENDING.search(title))
-        if ends and all(
-            _TITLE_ENDING.search(header[p]) and "".join(cells[p]).isdigit() for p in ends
-        ):
+        notes = [title, *(header[position] for position in having("price"))]
+        ending = not ends and role_of(start.name) != "start" and any(map(_ENDING.search, notes))
+        if ends and all(_ENDING.search(header[p]) and "".join(cells[p]).isdigit() for p in ends):
             ends = []  # The hours' numbers, beside their times.
     date = next((position for position in having("date") if position != start.position), None)
     if start.zone is None and date is not None and start.position not in timed:
@@ -136,6 +143,29 @@ def read_layout(
         only("time zone"),
         None if start.position in timed else quarter,
     )
+
+
+def _drop_false_times(
+    roles: list[str | None], cells: Sequence[Sequence[str]], dated: Sequence[int]
+) -> None:
+    """Beside dates, `Day` is a weekday or the day of the month, and `Repeated hour` a yes or no."""
+    if any(roles[p] in TIMES for p in dated):
+        for p in set(range(len(roles))) - set(dated):
+            if roles[p] == "date" or (roles[p] == "time" and "".join(cells[p]).isalpha()):
+                roles[p] = None
+
+
+def _find_numbering(
+    roles: list[str | None], header: Sequence[str], cells: Sequence[Sequence[str]], date: int
+) -> None:
+    """Where no column has times, one that numbers a whole day's rows does, whatever its name."""
+    rows = cells[date].count(cells[date][0])
+    if rows < _FEWEST_HOURS or any(role in TIMES for p, role in enumerate(roles) if p != date):
+        return
+    counts = [list(map(str, range(first, first + rows))) for first in (0, 1)]
+    found = [p for p, name in enumerate(header) if name and list(cells[p][:rows]) in counts]
+    if len(found) == 1 and not roles[found[0]]:
+        roles[found[0]] = "time"
 
 
 def _are_quarters(name: str, cells: Sequence[str]) -> bool:

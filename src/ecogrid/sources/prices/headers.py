@@ -133,6 +133,8 @@ def _with_names(header: list[str], head: Sequence[Row], *, bare: bool) -> list[s
         ):
             names[position] = "time"
     rest = [p for p, name in enumerate(names) if cells[p] and role_of(name) not in TIMES]
+    if len(rest) == 2 and rest[0] == 0 and _UNNAMED.fullmatch(names[0]) and names[rest[1]] == "0":
+        del rest[0]  # The rows' numbers.
     if bare and len(rest) == 1 and names[rest[0]] in ("", "0"):  # The name of a pandas Series.
         names[rest[0]] = "price"
     times = Counter(name.casefold() for name in names)

@@ -128,17 +128,24 @@ def _lists(node: object, path: str, shared: Record, depth: int) -> Iterator[_Lis
     inner: list[_List] = []
     if isinstance(node, dict):
         shared = shared | _descriptions(node)
+        by_area = all(map(known_place, node)) and (len(node) > 1 or len("".join(node)) == 2)
         for key, child in node.items():
             if isinstance(child, dict | list) and not _is_series(child):
-                below = f"{path}.{key}".lstrip(".")
-                inner += _lists(child, below, shared | _said_by_key(key), depth + 1)
-    elif any(isinstance(item, dict) and _has_list(item) for item in node[:100]):
+                said = {"area": key} if by_area else _said_by_key(key)
+                inner += _lists(child, f"{path}.{key}".lstrip("."), shared | said, depth + 1)
+    elif any(map(_is_wrapper, node[:100])):
         for item in node:
             inner += _lists(item, path, shared, depth + 1)
     if inner:
         yield from inner
     elif records := _records(node, path.rpartition(".")[2]):
         yield _List(path, records, shared)
+
+
+def _is_wrapper(item: object) -> bool:
+    if isinstance(item, list):
+        return bool(item) and isinstance(item[0], dict | list)
+    return isinstance(item, dict) and _has_list(item)
 
 
 def _has_list(node: Record) -> bool:
@@ -237,13 +244,16 @@ def _flat(node: Record, depth: int = 0) -> Record:
 def _descriptions(node: Record) -> Record:
     """The area, currency, unit and day that an object states, itself or under `meta`."""
     fields = dict(node)
-    for value in node.values():
+    for key, value in node.items():
         if isinstance(value, dict) and not _has_list(value) and not _is_series(value):
             fields = {
                 k: v
                 for k, v in value.items()
-                if role_of(k) in _SHARED[1:] or is_unmistakable(json_text(v)[:60])
+                if role_of(k) in _SHARED[1:] or known_place(json_text(v)[:60])
             } | fields
+            units = [unit for name, unit in value.items() if role_of(name) == "price"]
+            if "units" in words(key) and len(units) == 1:
+                fields["price unit"] = units[0]
     texts = {key: value for key, value in fields.items() if isinstance(value, str) and value}
     said = {key: text for key, text in texts.items() if role_of(key) == "area"}
     for role in _SHARED[1:]:

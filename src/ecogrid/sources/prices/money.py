@@ -24,8 +24,8 @@ _CROWNS = ("DKK", "NOK", "SEK")
 _DOLLARS = ("USD", "CAD", "AUD", "NZD")
 _FAMILIES = (
     dict.fromkeys(("kr", "kroner", "kronor", "øre", "öre", "ore", "oere"), _CROWNS)
-    | dict.fromkeys(("c", "¢", "ct", "cts", "cent", "cents", "snt"), ("EUR", *_DOLLARS))
-    | dict.fromkeys(("eurocent", "eurocents"), ("EUR",))
+    | dict.fromkeys(("c", "¢", "ct", "cts", "cent", "cents"), ("EUR", *_DOLLARS))
+    | dict.fromkeys(("eurocent", "eurocents", "snt"), ("EUR",))
     | dict.fromkeys(("p", "pence", "penny", "gbx"), ("GBP",))
     | dict.fromkeys(("rp", "rappen"), ("CHF",))
     | dict.fromkeys(("gr", "grosz", "groszy"), ("PLN",))
@@ -34,6 +34,7 @@ _FAMILIES = (
 )
 _WHOLE_COINS = ("kr", "kroner", "kronor", "$")
 _SHORT_COINS = ("c", "p", "gr", "rp")
+_ALONE = re.compile(r"(?:[(\[]|\b(?:in|i) )(c|p|gr|[Rr]p)\.?(?:$|[)\],])")
 _UNITS = {"kwh": "kWh", "mwh": "MWh"}
 _NO_COIN = ("price", "prices", "pris", "priser", "preis", "currency", "valuta")
 _PER = re.compile(r"([^\s(\[/]*?)\s*(?:/|[ _]per[ _]|[ _]pr[. _])\s*([^/)\]]*)", re.IGNORECASE)
@@ -61,13 +62,14 @@ def is_unit(word: str) -> bool:
 def read_money(label: str) -> Money:
     """What a label says. One that is not fully understood is refused: a factor may hide in it."""
     label = re.sub(r"(?i)price(eur|dkk)", r"price \1", label).replace("GBp", "pence")
-    label = re.sub(r"(?i)(?<![a-z])(p|c|ct) ?(?:per[ _]?|_)(?=kwh)", r"\1/", label)
+    label = re.sub(r"(?i)(?<![a-z])(p|c|ct) ?(?:per[ _]?|p|_)(?=kwh)", r"\1/", label)
     label = re.sub(r"(?i)(k)ilo ?watt[ _-]?hour|(m)ega ?watt[ _-]?hour", r"\1\2wh", label)
     found = words(label)
     currencies = {_CURRENCIES[word] for word in found if word in _CURRENCIES}
     units = {_UNITS[word] for word in found if word in _UNITS}
-    # A letter or two are a coin only where it stands before the unit, as in c/kWh.
+    # A letter or two are a coin only before the unit, as in c/kWh, or as in `Price (p)`.
     coins = [word for word in found if word in _FAMILIES and word not in _SHORT_COINS]
+    coins += map(str.lower, _ALONE.findall(label))
     for per in _PER.finditer(label):
         above, below = words(per[1]), words(per[2])
         coin = above[-1] if above else "currency"

@@ -26,8 +26,9 @@ _PRICE = re.compile(r"price|pris|preis|tarif|^(values?|værdi|wert|spot)$")
 _LIKE_A_PRICE = re.compile(r"dayahead|^value(?!date)|^spot|elspot|unitrate")
 _WORDS = {
     "end": re.compile(
-        r"(hour|period|interval|time|stunden|perioden|liefer|zeit)?end(ing|ed|s|time|date|e|zeit)?"
-        r"|he|to|bis|till?|til(dato|tid)|until|(time|periode)?slut\w*"
+        r"(hour|period|intervall?|time|stunden|perioden|liefer|zeit(raum)?)?"
+        r"end(ing|ed|s|time\w*|date\w*|e|end|et|zeit\w*)?"
+        r"|he|to|bis|till?|til(dato|tid)|until|(time|periode|af)?slut\w*"
     ),
     "start": re.compile(r"start\w*|from|von|fra|fra(dato|tid)|begin\w*|anfang"),
     "time": re.compile(

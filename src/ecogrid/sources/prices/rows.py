@@ -89,7 +89,7 @@ def _lift_label(rows: Sequence[Row], column: PriceColumn) -> PriceColumn:
     label = found[1] if (found := _LABEL.search(first)) else ""
     if not (words(label) and all(is_money(word) or is_unit(word) for word in words(label))):
         return column
-    money = read_money(label)
+    money = read_money(f"({label})")
     clashes = (
         stated.unit and money.unit not in (None, stated.unit),
         stated.currency and stated.currency not in (money.currency, *money.family),

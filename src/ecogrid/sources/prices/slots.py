@@ -55,8 +55,11 @@ def without_drift(shown: list[datetime]) -> list[datetime]:
     errors = [_error(time, _MARK) for time in shown]
     marks = list(map(sub, shown, errors))
     sizes = list(map(abs, errors))
-    if min(sizes) <= _SECOND and max(sizes) < 60 * _SECOND and len(set(marks)) == len(set(shown)):
-        return marks
+    if min(sizes) <= _SECOND and max(sizes) < 60 * _SECOND:
+        # Autumn's repeated hour comes to the same marks, though it has strayed a little more.
+        gradual = all(abs(a - b) < _SECOND / 10 for a, b in pairwise(errors))
+        if gradual or len(set(marks)) == len(set(shown)):
+            return marks
     errors = [_error(time, _SECOND) for time in shown]
     return [t - e if abs(e) < _SECOND / 10 else t for t, e in zip(shown, errors, strict=True)]
 

@@ -10,6 +10,7 @@ from ecogrid.model.prices import format_value, parse_value
 from ecogrid.sources.options import PriceOptions
 from ecogrid.sources.prices.columns import EXCHANGES, OWN, PriceColumn, read_layout
 from ecogrid.sources.prices.crosstabs import with_a_row_for_each_price
+from ecogrid.sources.prices.date_parts import with_whole_dates
 from ecogrid.sources.prices.headers import with_whole_header
 from ecogrid.sources.prices.money import Money
 from ecogrid.sources.prices.rows import data_rows, lift_labels
@@ -38,6 +39,8 @@ from ecogrid.sources.text.tables import Table, at_line
 
 # Many times the exchanges' price cap. Beyond it, a spreadsheet has eaten the decimal mark.
 _IMPLAUSIBLE = {"EUR": 100_000, "DKK": 750_000}
+_MOST_PER_KWH = 50
+"""On most days, even in pence or cents."""
 _SAMPLE = 200
 
 
@@ -48,8 +51,11 @@ def read_price_table(
     *,
     unit_needed: bool = False,
 ) -> PriceSeries:
-    """With `unit_needed`, prices with no unit are refused, and not taken as per MWh."""
-    table, options = with_whole_header(*with_a_row_for_each_price(table, options))
+    """With `unit_needed`, prices with no unit are refused, and not taken as per MWh.
+
+    Naming both columns makes it a plain table, unless its prices are as small as those per kWh.
+    """
+    table, options = with_whole_header(*with_a_row_for_each_price(with_whole_dates(table), options))
     head = list(islice(table.rows, _SAMPLE))
     layout = read_layout(table.header, table.title, head, options)
     every_row, warnings = data_rows(replace(table, rows=chain(head, table.rows)), layout, options)
@@ -65,8 +71,6 @@ def read_price_table(
     if len(rows) < offered:
         warnings.append(f"Left out {offered - len(rows):,} of the rows, as not in {currency}.")
     money = column_money(rows, column, layout, currency, options.money)
-    if unit_needed and not (money.unit or options.unit):
-        raise InputError(NO_UNIT)
     if column.position in table.hidden_columns:
         warnings.append(f"The column {quoted(column.name)} is read, though the sheet hides it.")
     slots = read_slots(rows, every_row, replace(layout, prices=(column,)), options, warnings)
@@ -85,6 +89,10 @@ def read_price_table(
         return values
 
     values, advice = values_of(column, currency, money), []
+    if unit_needed and not (money.unit or options.unit):
+        small = max(map(abs, filter(None, values)), default=0) < _MOST_PER_KWH
+        if small or not (options.time_column and options.price_column):
+            raise InputError(NO_UNIT)
     if options.currency == currency != "EUR" and any(value is None for value in values):
         euros = [other for other in columns if other.money == replace(column.money, currency="EUR")]
         if len(euros) == 1 and options.rate:

@@ -26,7 +26,7 @@ _ODD_SPACES = [
 ]
 _HEAD_ROWS = 100
 _HEAD_CHARACTERS = 2**18
-_WORD = re.compile(r"[A-ZÆØÅ]+(?![a-zæøåö])\d*|[^\W\d_][a-zæøåäöüßłč]*\d*|\d+|[€£$¢]")
+_WORD = re.compile(r"[A-ZÆØÅ]+(?![a-zæøåöč])\d*|[^\W\d_][a-zæøåäöüßłč]*\d*|\d+|[€£$¢]")
 _DATA = re.compile(r"""['="+-]*[0-9][0-9\W_TZEe]*""")
 
 
