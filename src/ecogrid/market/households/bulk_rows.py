@@ -15,6 +15,7 @@ from operator import itemgetter
 import numpy as np
 from sqlalchemy import BigInteger, Column, Connection, Integer, MetaData, Table, Text, text
 
+from ecogrid.market.gaps import note_time_of_change
 from ecogrid.market.households.timelines import Plan
 from ecogrid.market.store.database import insert_rows
 from ecogrid.sources.households.assignments import Integers
@@ -81,6 +82,7 @@ def postponed_rows(rows: BulkRows, old: int, new: int) -> BulkRows:
 
 def commit_rows(db: Connection, rows: BulkRows, change: int) -> None:
     """What `commit_plan` does for a plan of every household."""
+    note_time_of_change(db, change)
     _PATTERNS.create(db)
     insert_rows(db, _PATTERNS, ((n, *pattern) for n, pattern in enumerate(rows.patterns)))
     # CROSS JOIN keeps SQLite to the order sent, which is that of the tables' keys.

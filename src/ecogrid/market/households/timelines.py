@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, select
 
+from ecogrid.market.gaps import note_time_of_change
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import batches, insert_rows
 from ecogrid.model.membership import Span, splice, within
@@ -117,6 +118,7 @@ def repeats(db: Connection, moves: Iterable[Move], now: int) -> bool:
 
 def commit_plan(db: Connection, plan: Plan, change: int) -> None:
     """Write a plan that was made in this transaction, under the number of its logged change."""
+    note_time_of_change(db, change)
     touched = sorted(plan.after)
     for batch in batches((household for household in touched if household in plan.before), _BATCH):
         db.execute(delete(tables.memberships).where(_OF_HOUSEHOLDS), {"households": batch})
