@@ -7,6 +7,7 @@ from support.simulation.run import simulator
 from support.simulation.world import Violation
 
 pytestmark = pytest.mark.slow
+ONCE_FAILED = 55, 69, 121, 287, 341, 418
 
 
 @pytest.fixture(scope="module")
@@ -15,7 +16,7 @@ def run():
         yield made
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [*range(24), *ONCE_FAILED])
 def test_no_mix_of_faults_breaks_a_promise(run, seed):
     run(seed, print)
 

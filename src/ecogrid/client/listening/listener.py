@@ -206,7 +206,7 @@ class Listener:
             topics += [self._confirmations, self._topics[Update.CHANGES]]
         named = state.confirmation.full_bytes if isinstance(state.confirmation, Confirmation) else 0
         size = max(named, self._announcements.full_bytes)
-        lacks_full = doubt is not None and doubt.lacks_full
+        lacks_full = doubt is not None and (doubt.lacks_full or bool(state.waiting))
         # The one that is being verified may be it.
         verifying = lacks_full and self._verified < self._announcement_inbox.received
         if not verifying and self._full_asked.is_due(lacks_full, steady, size):
