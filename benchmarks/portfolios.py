@@ -16,7 +16,9 @@ from sqlalchemy import func, select
 from benchmarks.national import PATIENCE, SLOT_SECONDS, in_own_process, load
 from benchmarks.report import peak_megabytes, print_table, verdict
 from ecogrid import Market, MembershipBehind, Subscriber
+from ecogrid.market import log
 from ecogrid.market.issuing.portfolio_issuer import serial_of
+from ecogrid.market.portfolios import changed_after, edit
 from ecogrid.market.store import tables
 from support.environment import wait_until
 from support.markets import Serve, edit_settings, trust_of
@@ -53,7 +55,10 @@ class Figures:
 
 
 def share_out(directory, portfolios):
-    """Every household is in one portfolio, and each is spread over the whole range of numbers."""
+    """Every household is in one portfolio, and each is spread over the whole range of numbers.
+
+    The others are filled in one transaction: each on its own would rewrite 500 pages of an index.
+    """
     edit_settings(directory, broker={"anonymous": False})
     with Market.open(directory) as market:
         spans = tables.memberships.c
@@ -63,7 +68,12 @@ def share_out(directory, portfolios):
         others = sorted(set(numbers) - set(own))
         password = market.parties.add(PARTY, portfolio=own).password
         for n in range(portfolios - 1):
-            market.parties.add(f"party{n}", portfolio=others[n :: portfolios - 1])
+            market.parties.add(f"party{n}", portfolio=[])
+        with market.context.store.write() as db:
+            db.exec_driver_sql("PRAGMA cache_size = -200000")
+            change = log.record(db, market.context, "party portfolio", "the others", None)
+            for n, empty in enumerate(changed_after(db)[1:]):
+                edit(db, empty, others[n :: portfolios - 1], (), change)
         return password
 
 

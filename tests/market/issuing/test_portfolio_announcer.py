@@ -8,7 +8,7 @@ from sqlalchemy import select
 
 from ecogrid import Verifier
 from ecogrid.client.verifier import OutsidePortfolioError
-from ecogrid.market.issuing import portfolio_archive
+from ecogrid.market.issuing import portfolio_archive, portfolio_issuer
 from ecogrid.market.issuing.outbox import Outbox
 from ecogrid.market.issuing.portfolio_announcer import PortfolioAnnouncer
 from ecogrid.market.store import tables
@@ -178,6 +178,29 @@ def test_what_changes_while_a_full_is_drafted_is_not_lost(market, rig, monkeypat
     assert rig.verifier("theirs").resolve(THEIRS[0]).name == "peak"
     rig.step()
     assert rig.verifier("ours").portfolio == OURS[1:]
+
+
+def test_fulls_give_way_before_each_draft_and_the_write_and_hold_no_lock(market, rig, monkeypatch):
+    monkeypatch.setattr(portfolio_issuer, "_DRAFTING_SECONDS", 60)
+    streams = ["later", "secret", "peak"]
+
+    def give_way():
+        market.assign(OURS[0], streams.pop(0))
+        rig.announcer.problems()
+
+    market.keys.rotate()
+    rig.announcer.issue_fulls(give_way)
+    assert (streams, rig.take(rig.announcer.unsent())) == ([], both("ours", "theirs"))
+    assert rig.verifier("ours").resolve(OURS[0]).name == "peak"
+
+
+def test_slow_changes_let_go_of_the_store_s_lock_between_portfolios(market, rig, monkeypatch):
+    monkeypatch.setattr(portfolio_issuer, "_LOCKED_SECONDS", -1)
+    market.assign([OURS[0], THEIRS[0]], "peak")
+    rig.announcer.issue_changes()
+    first = rig.take(rig.announcer.unsent())
+    assert len(first) == 1
+    assert first | rig.step() == {topic("ours", "changes"), topic("theirs", "changes")}
 
 
 def test_a_portfolio_that_is_too_large_holds_up_no_other(market, rig, monkeypatch):

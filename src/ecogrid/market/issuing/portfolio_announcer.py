@@ -3,7 +3,7 @@
 import heapq
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime, timedelta
 from itertools import islice
@@ -70,12 +70,12 @@ class PortfolioAnnouncer:
                 self._queue_change = None
         return bool(due)
 
-    def issue_fulls(self) -> bool:
+    def issue_fulls(self, give_way: Callable[[], None] = lambda: None) -> bool:
         """For a few of the portfolios that are due one, the most pressing. False if none is."""
         with self._current() as (_, ledger):
             change, due = ledger.change, self._due_fulls()
         if due:
-            refused = self._issuer.issue_fulls(due)
+            refused = self._issuer.issue_fulls(due, give_way)
             with self._lock:
                 for key in due:
                     self._refused.pop(key, None)

@@ -1,7 +1,7 @@
 """Drafts, signs and stores portfolios' announcements, a few in each transaction."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from datetime import timedelta
 
@@ -25,6 +25,8 @@ AT_ONCE = 8
 """The portfolios of one transaction. Prices and commands wait for its lock."""
 _DRAFTING_SECONDS = 0.1
 """Of processor time. After a large portfolio, what is pressing is looked at again."""
+_LOCKED_SECONDS = 0.03
+"""A `changes` is drafted under the store's lock, and no other is begun after this long."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,13 +44,17 @@ class PortfolioIssuer:
         self._context, self._keys, self._outbox = context, keys, outbox
         self._settings = context.settings
 
-    def issue_fulls(self, keys: Iterable[int]) -> dict[int, str]:
-        """Give one or more of these a `full` and its `changes`. Returns the refusals, by key."""
+    def issue_fulls(self, keys: Iterable[int], give_way: Callable[[], None]) -> dict[int, str]:
+        """Give one or more of these a `full` and its `changes`. Returns the refusals, by key.
+
+        `give_way` is called before each draft and before the write, with no lock held.
+        """
         signer = self._keys.accepted_signer()
         drafts, refused, deadline = [], {}, time.thread_time() + _DRAFTING_SECONDS
         with self._context.store.read() as db:
             change, catalogue = log.last_change(db), Catalogue(db, self._settings)
             for key in keys:
+                give_way()
                 portfolio = portfolios.by_key(db, key)
                 scope = db, self._settings, catalogue, portfolio, self._context.clock.now()
                 try:
@@ -60,14 +66,16 @@ class PortfolioIssuer:
                 drafts.append(_Drafted(portfolio, full, self._draft(Update.CHANGES, unchanged)))
                 if time.thread_time() > deadline:
                     break
+        give_way()
         with self._outbox.batch() as batch:
-            latest = log.last_change(batch.db)
+            if (latest := log.last_change(batch.db)) != change:
+                catalogue = Catalogue(batch.db, self._settings)
             for drafted in drafts:
                 portfolio, changes = drafted.portfolio, drafted.unchanged
                 if latest != change:
                     if portfolios.by_key(batch.db, portfolio.key) != portfolio:
                         continue
-                    if (moved := self._changes(batch, portfolio, change)) is None:
+                    if (moved := self._changes(batch, catalogue, portfolio, change)) is None:
                         continue
                     changes = moved
                 if portfolio.closed is None:
@@ -77,28 +85,36 @@ class PortfolioIssuer:
         return refused
 
     def issue_changes(self, keys: Iterable[int]) -> list[int]:
-        """Give each a `changes`. Returns those that need a `full` instead."""
+        """Give one or more of these a `changes`. Returns those that need a `full` instead."""
         signer, outgrown = self._keys.accepted_signer(), []
         with self._outbox.batch() as batch:
-            latest = log.last_change(batch.db)
+            latest, catalogue = log.last_change(batch.db), Catalogue(batch.db, self._settings)
+            deadline = time.monotonic() + _LOCKED_SECONDS
             for key in keys:
                 portfolio = portfolios.by_key(batch.db, key)
                 full = portfolio_archive.latest(batch.db, key, Update.FULL)
-                usable = full and full.change >= portfolio.revision and full.expires > batch.now
-                if full and usable and (changes := self._changes(batch, portfolio, full.change)):
+                if (
+                    full
+                    and full.change >= portfolio.revision
+                    and full.expires > batch.now
+                    and (changes := self._changes(batch, catalogue, portfolio, full.change))
+                ):
                     self._store(batch, signer, portfolio, changes, latest, full.sequence)
                 else:
                     outgrown.append(key)
+                if time.monotonic() > deadline:
+                    break
             _count(batch)
         return outgrown
 
-    def _changes(self, batch: Batch, portfolio: Portfolio, after_change: int) -> Draft | None:
+    def _changes(
+        self, batch: Batch, catalogue: Catalogue, portfolio: Portfolio, after_change: int
+    ) -> Draft | None:
         """None if too many have moved."""
         most = self._settings.announcements.max_changes
         since = portfolio_members.moved_since(batch.db, portfolio, after_change, most)
         if since is None:
             return None
-        catalogue = Catalogue(batch.db, self._settings)
         members = portfolio_members.changed_members(
             batch.db, self._settings, catalogue, portfolio, batch.now, since
         )

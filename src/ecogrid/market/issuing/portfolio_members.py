@@ -6,6 +6,7 @@ stream, stands under one that the portfolio uses.
 
 from collections.abc import Iterable
 from datetime import datetime
+from itertools import chain
 
 from sqlalchemy import Connection, bindparam, exists, select
 
@@ -57,9 +58,10 @@ def full_members(
 ) -> Members:
     """Every household is listed, if only with an empty interval: that is the portfolio's extent."""
     at = _instant(now)
+    spans = db.execute(_SPANS, _scope(portfolio, now)).partitions(10_000)
     rows = [
         (household, at, at, 0) if start is None else (household, start, end, stream)
-        for household, start, end, stream in db.execute(_SPANS, _scope(portfolio, now))
+        for household, start, end, stream in chain.from_iterable(spans)
     ]
     return _members(settings, catalogue, rows or [(_NOBODY, at, at, 0)], None)
 

@@ -73,8 +73,12 @@ class Leader:
         self._announcer = Announcer(self._context, market.keys, self._outbox)
         self._confirmer = Confirmer(self._context, market.keys, self._announcer)
         publishing = Loop("publisher", 0.2, self._publish, alarms)
+        announcers = [
+            Loop("announcer of changes", 1, self._announce_changes, alarms),
+            Loop("announcer of fulls", 0.5, self._announce_full, alarms),
+        ]
         self._portfolios = PortfolioDelivery(
-            market, self._outbox, alarms, metrics, in_office, publishing
+            market, self._outbox, alarms, metrics, in_office, publishing, announcers
         )
         self._feeds = FeedSchedule(self._context, market.feeds)
         self._handing_over = threading.Lock()
@@ -82,11 +86,7 @@ class Leader:
         self._unpriced: set[tuple[str, datetime]] = set()
         self._stored_alarms: tuple[list[Alarm], float] = [], time.monotonic()
 
-        self._announcing = [
-            Loop("announcer of changes", 1, self._announce_changes, alarms),
-            Loop("announcer of fulls", 0.5, self._announce_full, alarms),
-            *self._portfolios.loops,
-        ]
+        self._announcing = [*announcers, *self._portfolios.loops]
         self._sending = [publishing, *self._announcing]
         self._loops = [
             *self._sending,

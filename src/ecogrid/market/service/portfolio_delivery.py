@@ -1,7 +1,9 @@
 """The leader's jobs for portfolios. They have their own link, so no price waits behind them."""
 
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Sequence
+from functools import partial
 
 from ecogrid.market.alarms import Alarms
 from ecogrid.market.errors import StoreError
@@ -13,10 +15,12 @@ from ecogrid.market.service.dispatcher import Dispatcher
 from ecogrid.market.service.loops import Loop
 from ecogrid.market.service.metrics import Metrics
 
-_BACKLOG = 64
+_BACKLOG = 32
 """The messages that may be on their way before the next `full`s wait. A move queues behind them."""
 _BACKLOG_SECONDS = 0.02
 _GIVING_WAY_SECONDS = 5
+"""The longest wait for another job, which may have hung."""
+_LOOK_SECONDS = 0.003
 
 
 class PortfolioDelivery:
@@ -28,8 +32,12 @@ class PortfolioDelivery:
         metrics: Metrics,
         may_send: Callable[[], bool],
         publisher: Loop,
+        announcers: Sequence[Loop],
     ) -> None:
-        """No `full` is begun while `publisher` is at work."""
+        """Its work pauses for the `publisher`, and its `full`s for the market's `announcers` too.
+
+        They share the interpreter and the store's lock, and those have a slot to keep.
+        """
         self._context, self._alarms, self._metrics = market.context, alarms, metrics
         self._announcer = PortfolioAnnouncer(market.context, market.keys, outbox)
         self._may_send, self._publisher = may_send, publisher
@@ -39,10 +47,10 @@ class PortfolioDelivery:
         self._closed = False
         self.begun = False
         """Whether every portfolio has been issued in this term."""
-        self.loops = [
-            Loop("announcer of portfolios' changes", 0.1, self._announce_changes, alarms),
-            Loop("announcer of portfolios' fulls", 0.5, self._announce_fulls, alarms),
-        ]
+        changes = Loop("announcer of portfolios' changes", 0.1, self._announce_changes, alarms)
+        fulls = Loop("announcer of portfolios' fulls", 0.5, self._announce_fulls, alarms)
+        self.loops = [changes, fulls]
+        self._ahead_of_fulls = [publisher, *announcers, changes]
 
     def close(self) -> None:
         self._closed = True
@@ -77,16 +85,26 @@ class PortfolioDelivery:
     def _announce_changes(self) -> float | None:
         busy = self._announcer.issue_changes()
         self._hand_over()
-        return 0 if busy else None
+        if not busy:
+            return None
+        self._give_way([self._publisher])
+        return 0
 
     def _announce_fulls(self) -> float | None:
-        if 0 < self._publisher.busy_seconds() < _GIVING_WAY_SECONDS or self._is_backed_up():
+        if self._is_backed_up():
             return _BACKLOG_SECONDS
-        if not self._announcer.issue_fulls():
+        if not self._announcer.issue_fulls(partial(self._give_way, self._ahead_of_fulls)):
             self.begun = True
             return None
         self._hand_over()
         return 0
+
+    def _give_way(self, loops: Sequence[Loop]) -> None:
+        deadline = time.monotonic() + _GIVING_WAY_SECONDS
+        while time.monotonic() < deadline and any(
+            0 < loop.busy_seconds() < _GIVING_WAY_SECONDS for loop in loops
+        ):
+            time.sleep(_LOOK_SECONDS)
 
     def _is_backed_up(self) -> bool:
         """A broker that is down, or refuses messages, is not waited for: HTTP serves them too."""
