@@ -106,6 +106,7 @@ class Leader:
         """Whether everything due has been issued, and the market's own broker is linked."""
         own = self.dispatcher.states().get(self._market.settings.broker.url)
         issued = self._portfolios.begun and all(loop.succeeding for loop in self._sending)
+        issued = issued and not self._publisher.holding
         return issued and own is not None and own.connected
 
     def fenced(self) -> bool:
@@ -151,7 +152,7 @@ class Leader:
     def _publish(self) -> float:
         due = self._publisher.next_due()
         self._hand_over_announcements()  # A slot's confirmation goes before its prices.
-        self.dispatcher.send(self._publisher.step())
+        self.dispatcher.send(self._publisher.step(held=self._feeds.awaits))
         unpriced = self._publisher.unpriced()
         slots = {(name, slot) for name, starts in unpriced.items() for slot in starts}
         for name, _ in slots - self._unpriced:
