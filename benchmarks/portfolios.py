@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
@@ -126,13 +127,22 @@ def all_delivered(market, portfolios):
         time.sleep(0.5)
 
 
+@contextmanager
+def timed(step):
+    began = time.perf_counter()
+    yield
+    print(f"  {step} took {time.perf_counter() - began:.0f} s", file=sys.stderr)
+
+
 def measure(households, portfolios):
     print(f"{households:,} households in {portfolios:,} portfolios", file=sys.stderr)
     with tempfile.TemporaryDirectory() as folder:
         directory, events = Path(folder), []
-        in_own_process(load, directory, households)
-        password = in_own_process(share_out, directory, portfolios)
-        with Serve(directory) as serve, Market.open(directory) as market:
+        with timed("Assigning them"):
+            in_own_process(load, directory, households)
+        with timed("Sharing them out"):
+            password = in_own_process(share_out, directory, portfolios)
+        with timed("Serving"), Serve(directory) as serve, Market.open(directory) as market:
             settings, login = market.settings, {"username": PARTY, "password": password}
             first = market.clock.now() + settings.market.slot
             all_delivered(market, portfolios)

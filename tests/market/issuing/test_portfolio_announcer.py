@@ -11,6 +11,7 @@ from ecogrid.client.verifier import OutsidePortfolioError
 from ecogrid.market.issuing import portfolio_archive, portfolio_issuer
 from ecogrid.market.issuing.outbox import Outbox
 from ecogrid.market.issuing.portfolio_announcer import PortfolioAnnouncer
+from ecogrid.market.issuing.portfolio_ledger import Entry
 from ecogrid.market.store import tables
 from ecogrid.wire import limits
 from ecogrid.wire.announcements import read_announcement
@@ -82,6 +83,14 @@ def test_a_move_issues_only_for_the_portfolios_that_it_touches(market, rig):
     assert [each.name for each in rig.verifier("ours").resolve_many(OURS)] == ["peak", "spot"]
     assert households_in(*rig.messages("ours")) == set(OURS)
     assert rig.streams("ours") == {"spot", "peak"}
+
+
+def test_a_move_looks_at_no_other_portfolio(market, rig, monkeypatch):
+    asked, lacks_full = set(), Entry.lacks_full.fget
+    spy = property(lambda entry: asked.add(entry.portfolio.name) or lacks_full(entry))
+    monkeypatch.setattr(Entry, "lacks_full", spy)
+    market.assign(OURS[0], "peak")
+    assert (rig.step(), asked) == ({topic("ours", "changes")}, {"ours"})
 
 
 def test_a_household_on_no_stream_is_held_and_names_no_stream_of_others(market, clock, rig):

@@ -18,12 +18,14 @@ from ecogrid.market.issuing.portfolio_ledger import Entry, Ledger
 from ecogrid.market.keys import Keys
 from ecogrid.model.messages import PortfolioConfirmation
 from ecogrid.model.streams import Update, membership_topic, party_topic
-from ecogrid.model.times import floor_time
+from ecogrid.model.times import EPOCH, floor_time
 from ecogrid.transport.topics import portfolios_topic
 from ecogrid.wire.confirmations import write_portfolio_confirmation
 
 _RENEWALS = 4
 """In one time of expiry. The confirmations show that an older `full` is still current."""
+_LOOKS = 1000
+"""For `full`s that have grown old, in the time between two renewals."""
 
 
 class PortfolioAnnouncer:
@@ -43,7 +45,7 @@ class PortfolioAnnouncer:
         self._handed_over: dict[int, int] = {}
         self._refused: dict[int, tuple[int, str]] = {}
         self._queue: deque[int] = deque()
-        self._queue_change: int | None = None
+        self._ranked_for: tuple[object, ...] = ()
         self._confirmed_slot: datetime | None = None
         self._held_since: datetime | None = None
 
@@ -65,9 +67,8 @@ class PortfolioAnnouncer:
             due = heapq.nsmallest(AT_ONCE, ready, key=lambda key: entries[key].moved)
         if due and (outgrown := self._issuer.issue_changes(due)):
             with self._lock:
-                for entry in filter(None, map(entries.get, outgrown)):
-                    entry.outdated = max(entry.outdated, entry.moved)
-                self._queue_change = None
+                for key in outgrown:
+                    ledger.outgrow(key)
         return bool(due)
 
     def issue_fulls(self, give_way: Callable[[], None] = lambda: None) -> bool:
@@ -113,7 +114,7 @@ class PortfolioAnnouncer:
             yield db, self._ledger
 
     def _due_fulls(self) -> list[int]:
-        """The first few. All are ranked again only after a change, or when the queue runs out."""
+        """The first few. Ranking thousands is slow, so a move alone does not bring it about."""
         ledger = self._ledger
         if not ledger.entries:
             return []
@@ -129,11 +130,13 @@ class PortfolioAnnouncer:
                 return -1 - max(entry.moved, entry.outdated, entry.portfolio.revision)
             return 0 if full.signer == serial and earliest < full.issued < latest else full.sequence
 
+        look = (now - EPOCH) // (self._renewal / _LOOKS)
+        state = ledger.wants, serial, look, ledger.change if self._refused else None
+        if state != self._ranked_for:
+            self._queue = deque(sorted(filter(rank, ledger.entries), key=rank))
+            self._ranked_for = state
         while self._queue and not rank(self._queue[0]):
             self._queue.popleft()
-        if not self._queue or self._queue_change != ledger.change:
-            self._queue = deque(sorted(filter(rank, ledger.entries), key=rank))
-            self._queue_change = ledger.change
         return [*islice(filter(rank, self._queue), AT_ONCE)]
 
     def _messages(self, db: Connection, entry: Entry) -> Iterator[Outgoing]:

@@ -66,6 +66,8 @@ class Ledger:
         """The keys of those with new messages, for the caller to take."""
         self.closed: list[Portfolio] = []
         """For the caller to take."""
+        self.wants = 0
+        """It rises whenever a portfolio comes to lack a `full`, or one that does has news."""
         self.change, self.sequence = -1, -1
         self._settings, self._afresh = settings, afresh
         self._streams: dict[int, Stream] = {}
@@ -85,10 +87,17 @@ class Ledger:
             self._resume(db)
         self.change, self.sequence = change, sequence
 
+    def outgrow(self, key: int) -> None:
+        """Its moves are too many for a `changes`."""
+        if entry := self.entries.get(key):
+            entry.outdated = max(entry.outdated, entry.moved)
+            self.wants += 1
+
     def _read_portfolios(self, db: Connection) -> None:
         for portfolio in portfolios.changed_after(db, self.change):
             if portfolio.closed is None:
                 self.entries.setdefault(portfolio.key, Entry(portfolio)).portfolio = portfolio
+                self.wants += 1
             else:
                 self.entries.pop(portfolio.key, None)
                 self.closed.append(portfolio)
@@ -98,6 +107,7 @@ class Ledger:
         if edited := [key for key, known in self._streams.items() if streams[key] != known]:
             for key in db.scalars(_USING, {"streams": edited}):
                 self.entries[key].outdated = change
+                self.wants += 1
         self._streams = streams
 
     def _read_moves(self, db: Connection, after_change: int) -> None:
@@ -105,6 +115,7 @@ class Ledger:
             for key, change in db.execute(_TOUCHED, {"change": after_change}):
                 self.entries[key].moved = change
                 self.moved.add(key)
+                self.wants += self.entries[key].lacks_full
 
     def _resume(self, db: Connection) -> None:
         for key in self.entries:
@@ -117,6 +128,7 @@ class Ledger:
         if entry := self.entries.get(message.portfolio):
             if message.kind == Update.FULL:
                 entry.full = message
+                self.wants += entry.lacks_full
             else:
                 entry.changes = message
             self.news.add(message.portfolio)
