@@ -128,6 +128,11 @@ class FeedServer:
     def release(self):
         self._released.set()
 
+    def ask_directly(self, url, query):
+        """The status and the body of the usual answer, with no HTTP in between."""
+        self.requests.append(request := Request(urlsplit(url).path, dict(query)))
+        return self._answer(request)
+
     def _serve(self, peer):
         with self._lock:
             self.requests.append(peer.asked)

@@ -10,12 +10,14 @@ from sqlalchemy import text
 from ecogrid.errors import InputError
 from ecogrid.market import archive
 from ecogrid.market.catalogue import Catalogue
-from ecogrid.market.feeds import FeedSchedule, schedule
+from ecogrid.market.feeds import FeedSchedule, budget, schedule
 from ecogrid.market.issuing.outbox import Outbox
 from ecogrid.market.issuing.publisher import Publisher
+from ecogrid.market.service import Service
 from ecogrid.model.signals import Rule
+from ecogrid.sources.feeds import client
 from ecogrid.wire.price_messages import read_prices
-from support.environment import public_file
+from support.environment import public_file, wait_until
 from support.experiments import Issuer, first_in, read_csv, write_design
 from support.feed_server import QUARTER
 from support.grid_files import GRID, charge, charge_file, imbalance_file
@@ -69,7 +71,7 @@ def alarms(market):
 
 @pytest.mark.slow
 def test_a_real_week_gives_every_slot_the_price_of_a_plain_calculation(
-    open_market, service, clock, tmp_path
+    open_market, service, clock, tmp_path, monkeypatch
 ):
     with public_file("energinet/eds_imbalanceprice_DK2_2025-10-20_to_26.csv").open() as file:
         columns = "ImbalancePriceEUR", "ImbalancePriceDKK", "SpotPriceEUR"
@@ -104,6 +106,13 @@ def test_a_real_week_gives_every_slot_the_price_of_a_plain_calculation(
         spread = round((euros - spot_euros) * rate, 2)
         return min(max(base + round(Decimal("0.8") * spread * left / 60, 2), -200), 2000), quarter
 
+    def get(url, query, timeout, clock):
+        """HTTP costs more than all else, so it carries only the hours around the refusal."""
+        if abs(clock.now() - refused) < 3 * HOUR:
+            return client.get(url, query, timeout, clock)
+        return client.Reply(*service.ask_directly(url, query), None)
+
+    monkeypatch.setattr(budget, "get", get)
     clock.set(first - MINUTE)
     with open_market(clock) as market:
         market.streams.add("spot")
@@ -203,6 +212,34 @@ def test_a_feed_that_hangs_holds_a_stream_for_seconds_only(serving, monkeypatch)
     later = time.monotonic() + schedule.HOLD_SECONDS
     monkeypatch.setattr(schedule, "time", SimpleNamespace(monotonic=lambda: later))
     assert awaited(serving) == []
+
+
+def test_imbalance_prices_do_not_bury_the_log(market, service, serving, ecogrid):
+    service.publish_imbalance(LATEST, 110, 50)
+    service.publish_imbalance(LATEST + QUARTER, 120, 50)
+    serving.until(NOON + QUARTER)
+    assert [each["action"] for each in ecogrid("log --limit 2 --json").json()] == ["stream add"] * 2
+    everything = ecogrid("log --all --json").json()
+    assert [each["action"] for each in everything] == ["imbalance"] * 2 + ["stream add"] * 2
+
+
+@pytest.mark.slow
+def test_serve_sends_its_first_real_time_price_after_the_first_fetch(market, service, monkeypatch):
+    monkeypatch.setattr(schedule, "HOLD_SECONDS", 600)
+    market.streams.add("spot", flat=500)
+    market.streams.add("rt", base="spot", rule=RULE)
+    service.publish_imbalance(LATEST, 110, 50)
+    service.stall_next()
+    running = Service(market)
+    running.start()
+    try:
+        wait_until(lambda: added(market, "spot"), "the price of the stream that does not wait")
+        assert (added(market), running.ready()) == ([], False)
+        service.release()
+        wait_until(running.ready, "the service")
+    finally:
+        running.stop()
+    assert added(market) == [Decimal("223.80")]
 
 
 def test_a_failing_feed_is_an_alarm_and_is_asked_less_often(market, service, serving):

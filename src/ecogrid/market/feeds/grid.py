@@ -85,7 +85,8 @@ class GridFeeds:
             for name, rows in sorted(found.items()):
                 change = None
                 if rows and rows != charges.read_rows(db, charges.FEED, name):
-                    change = self._record(db, f"the rows of the charge {name}", users[name])
+                    what = f"the rows of the charge {name}"
+                    change = self._record(db, log.PRICES, what, users[name])
                     charges.replace_rows(db, charges.FEED, name, rows)
                 updates.append(Updated(CHARGES, name, len(rows), change))
         return updates
@@ -116,14 +117,14 @@ class GridFeeds:
                     if imbalances.source_of(self._settings, catalogue, stream) == source
                 ]
                 span = f"from {format_utc(new[0].start)} to {format_utc(new[-1].end)}"
-                change = self._record(db, f"the imbalance price of {source} {span}", users)
+                change = self._record(db, log.IMBALANCE, f"{source} {span}", users)
                 imbalances.store_versions(db, source, new, change, self._context.clock.now())
         return Updated(IMBALANCES, source, len(rows), change)
 
-    def _record(self, db: Connection, what: str, users: Sequence[MarketStream]) -> int:
+    def _record(self, db: Connection, action: str, what: str, users: Sequence[MarketStream]) -> int:
         """Log a change, and mark the streams that it reprices for the publisher."""
         summary = f"{', '.join(stream.name for stream in users)}: {what}"
-        change, keys = log.record(db, self._context, log.PRICES, summary), [s.key for s in users]
+        change, keys = log.record(db, self._context, action, summary), [s.key for s in users]
         db.execute(
             update(tables.streams).where(tables.streams.c.key.in_(keys)).values(revision=change)
         )
