@@ -156,6 +156,9 @@ class Streams:
             catalogue = Catalogue(db, self._context.settings)
             key = catalogue.find_active(name).key
             row = self._columns(options, key, catalogue)
+            no_imbalance = "rule" in row and "imbalance" not in (row["rule"] or ())
+            if no_imbalance and not row.get("feed", catalogue[key].feed):
+                row.setdefault("feed_area", None)  # It was the imbalance's.
             if rename is not None:
                 row["name"] = _check_name(rename, catalogue, key)
             if not row:

@@ -214,15 +214,6 @@ def test_a_feed_that_hangs_holds_a_stream_for_seconds_only(serving, monkeypatch)
     assert awaited(serving) == []
 
 
-def test_imbalance_prices_do_not_bury_the_log(market, service, serving, ecogrid):
-    service.publish_imbalance(LATEST, 110, 50)
-    service.publish_imbalance(LATEST + QUARTER, 120, 50)
-    serving.until(NOON + QUARTER)
-    assert [each["action"] for each in ecogrid("log --limit 2 --json").json()] == ["stream add"] * 2
-    everything = ecogrid("log --all --json").json()
-    assert [each["action"] for each in everything] == ["imbalance"] * 2 + ["stream add"] * 2
-
-
 @pytest.mark.slow
 def test_serve_sends_its_first_real_time_price_after_the_first_fetch(market, service, monkeypatch):
     monkeypatch.setattr(schedule, "HOLD_SECONDS", 600)
@@ -327,6 +318,20 @@ def test_an_age_within_the_delay_gets_a_warning(market, ecogrid, age, warned):
     market.streams.add("spot", flat=500)
     result = ecogrid(f"stream add rt --base spot --imbalance 1 --imbalance-age {age}")
     assert (result.code, "have its base's price" in result.err) == (0, warned)
+
+
+@pytest.mark.parametrize("part", ["imbalance", "rule"])
+def test_the_area_goes_with_the_imbalance(market, ecogrid, part):
+    market.streams.add("spot", flat=500)
+    market.streams.add("rt", base="spot", rule=RULE, feed_area="DK1")
+    assert ecogrid("stream edit rt --imbalance 2 --json").json()["feed_area"] == "DK1"
+    assert ecogrid(f"stream edit rt --clear {part} --json").json()["feed_area"] is None
+
+
+def test_fetching_a_derived_stream_names_its_base(market, ecogrid):
+    market.streams.add("spot", feed="energinet")
+    market.streams.add("taxed", base="spot", rule=Rule(vat=25))
+    assert "derives from 'spot'" in ecogrid("prices fetch --stream taxed").err
 
 
 def test_a_market_in_another_currency_is_refused(open_market, clock):

@@ -65,12 +65,16 @@ class Feeds:
 
     def wanted(self, stream: str | None) -> dict[Source, list[MarketStream]]:
         """`sources` for someone who asks for a fetch, and must be told if there is none."""
-        if not (sources := self.sources(stream)):
-            subject = "No stream has a" if stream is None else f"The stream {stream!r} has no"
-            raise InputError(
-                f"{subject} feed. Give it one with `ecogrid stream edit NAME --feed energinet`."
-            )
-        return sources
+        if sources := self.sources(stream):
+            return sources
+        subject = "No stream has a" if stream is None else f"The stream {stream!r} has no"
+        mend = "Give it one with `ecogrid stream edit NAME --feed energinet`."
+        if stream is not None:
+            with self._context.store.read() as db:
+                catalogue = Catalogue(db, self._context.settings)
+            if bases := catalogue.lineage(catalogue.find_active(stream))[1:]:
+                mend = f"It derives from {bases[-1].name!r}, so fetch that."
+        raise InputError(f"{subject} feed. {mend}")
 
     def fetch_source(
         self,
