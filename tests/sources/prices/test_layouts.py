@@ -12,6 +12,10 @@ from support.price_documents import slots
 DANISH = {"timezone": "Europe/Copenhagen", "currency": "EUR", "unit": "MWh"}
 TWO_ROWS = "\n2027-01-13T01:00Z,80\n2027-01-13T02:00Z,90"
 RECORDS = [{"time": "2027-01-13T00:00Z", "price": 80}, {"time": "2027-01-13T01:00Z", "price": 90}]
+CHART = {
+    "x": [record["time"] for record in RECORDS],
+    "series": [{"name": "Load", "data": [1, 2]}, {"name": "Price", "data": [80, 90]}],
+}
 TWO_HOURS = ["00:00-01:00 80", "01:00-02:00 90"]
 
 
@@ -50,6 +54,7 @@ def test_the_day_of_25_hours_is_read_whole(read, header, row, options):
         ("Time,Hour-ending price", 0),
         ("# Timestamps mark the end of each hour\nTime,Price", 0),
         ("Prices for the period ending 31 January 2027\nTime,Price", 1),
+        ("# Timestamps mark the start and not the end of each hour\nTime,Price", 1),
         ("Hour-ending prices\nStart,Price", 1),
     ],
 )
@@ -99,6 +104,7 @@ def test_another_countrys_prices_are_refused(read, content):
         ([RECORDS], {"unit": "MWh"}),
         ({"data": {"ee": RECORDS[:1], "fi": RECORDS}}, {"area": "FI", "unit": "MWh"}),
         ({"units": {"price": "EUR/MWh"}, "data": RECORDS}, {}),
+        (CHART, {"unit": "MWh", "time_column": "x", "price_column": "Price.data"}),
         ({"a": {"b": RECORDS}}, {"time_column": "time", "price_column": "price"}),
     ],
 )

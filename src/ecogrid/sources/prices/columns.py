@@ -28,7 +28,8 @@ _TITLE_ZONE = re.compile(
 # In "the period ending 31 January" it is the file that ends.
 _ENDING = re.compile(
     r"(?i)\b(?:(?:hour|interval)s?[ _-]ending|periods?[ _-]ending(?!.{0,16}\d)"
-    r"|(?:time(?:stamp)?s|tidspunkter|zeitstempel)\b[^.\d]{0,30}\b(?:end|ende|slutningen)\b)"
+    r"|time(?:stamp)?s (?:mark|are|are at|refer to|denote|show) the end of \w+ "
+    r"(?:hour|period|interval))"
 )
 _FEWEST_HOURS = 23
 _HOUR = re.compile(r"[^\d]{0,9}\d")

@@ -179,6 +179,7 @@ def _from_columns(node: Record) -> list[Record]:
             columns = {json_text(name): [row[p] for row in rows] for p, name in enumerate(names)}
             node = {"index": node.get("index")} | columns
     fields = _flat(node)
+    fields = fields | dict(_named_series(fields))
     if keyed := {name: value for name, value in fields.items() if _is_keyed_by_time(value)}:
         times = dict.fromkeys(time for column in keyed.values() for time in column)
         names = [
@@ -207,6 +208,14 @@ def _from_columns(node: Record) -> list[Record]:
     arrays = {name: array for name, array in arrays.items() if len(array) == size}
     by_row = zip(*arrays.values(), strict=True)
     return [dict(zip(arrays, row, strict=True)) for row in by_row] if len(arrays) > 1 else []
+
+
+def _named_series(fields: Record) -> Iterator[tuple[str, Any]]:
+    """A chart keeps each array of values in an object with its name, apart from the times."""
+    for value in fields.values():
+        for item in value if isinstance(value, list) and not _is_series(value) else ():
+            if isinstance(item, dict) and isinstance(name := item.get("name"), str):
+                yield from ((f"{name}.{k}", each) for k, each in item.items() if _is_series(each))
 
 
 def _is_series(value: object) -> bool:
