@@ -155,7 +155,7 @@ def measure(households, portfolios):
                 began, meanwhile = time.perf_counter(), []
                 while not meanwhile or delivered(market)[0] < portfolios:
                     meanwhile.append(move(market, party, own[len(meanwhile) % HELD], events))
-                    time.sleep(0.5)
+                    time.sleep(1)
                 reissue = time.perf_counter() - began
                 found = lags(market, first, market.clock.now() + settings.market.slot)
                 events += iter(lambda: party.next_event(0), None)
@@ -190,7 +190,7 @@ def main():
         f"call of `Subscriber` until it has every price, the median of {STARTS} new processes, and "
         f"memory is their peak resident size. It gets {MOVES} moves, one after another. Then a "
         "rotation of the key has the market and every portfolio issued again, with a move every "
-        "half second. A price is late unless the broker has given it back before its slot begins."
+        "second. A price is late unless the broker has given it back before its slot begins."
     )
 
     def twice(label, name, form):
