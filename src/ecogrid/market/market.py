@@ -189,10 +189,10 @@ class Market:
     def history(self, household: int) -> list[HistoryEntry]:
         return self._households.history(household)
 
-    def log(self, limit: int = 50) -> list[log.Change]:
-        """The latest changes of any kind, the newest first."""
+    def log(self, limit: int = 50, *, imbalances: bool = False) -> list[log.Change]:
+        """The latest changes, the newest first. Each quarter's imbalance price only if asked."""
         with self.context.store.read() as db:
-            return log.recent_changes(db, limit)
+            return log.recent_changes(db, limit, imbalances=imbalances)
 
     def announce(self, update: Update | str = Update.FULL) -> bytes:
         """Issue an announcement now, and return it as it travels. A running `serve` sends it.
