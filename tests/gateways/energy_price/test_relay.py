@@ -118,6 +118,27 @@ def test_a_relay_stops_when_the_membership_has_expired(market, pump, clock):
     assert "expired" in reply.text
 
 
+@pytest.mark.slow
+def test_a_party_s_relay_serves_only_while_it_holds_the_household(market, pump, clock, caplog):
+    def warnings():
+        return caplog.text.count("Household 1 is not in the party's portfolio")
+
+    market.parties.add("heatco", portfolio=[2])
+    with (
+        serving(market),
+        subscriber(market, [1], party="heatco") as party,
+        relaying(Subscribed(party, 1), clock) as device,
+    ):
+        wait_until(lambda: warnings() == 1, "the warning at the start")
+        market.parties.change_portfolio("heatco", add=[1])
+        wait_until(lambda: 1 in party.portfolio and party.price(1), "the household's price")
+        assert price_now(device, clock) == 250
+        market.parties.change_portfolio("heatco", remove=[1])
+        wait_until(lambda: warnings() == 2, "the warning that it was taken")
+        with pytest.raises(UnreachableError, match="HTTP 503"):
+            device.fetch()
+
+
 def test_prices_that_the_upstream_withdraws_are_dropped_at_once(market, pump, clock, tmp_path):
     with answering(market), relaying(polled(market, pump, tmp_path / "state"), clock) as device:
         assert price_now(device, clock) == 250

@@ -14,6 +14,11 @@ from ecogrid.gateways.energy_price.client import Fetched, PriceClient, Unreachab
 from ecogrid.market.directory import PRIVATE, write_file
 from ecogrid.model.prices import Price, price_at
 
+_OUTSIDE = (
+    "Household %s is not in the party's portfolio, so no price is known. Check --household, or "
+    "ask the market's operator to add it."
+)
+
 _log = logging.getLogger(__name__)
 
 
@@ -54,6 +59,9 @@ class Subscribed:
         return self._subscriber.price(self._household, at)
 
     def follow(self, stop: threading.Event) -> None:
+        portfolio = self._subscriber.portfolio
+        if portfolio is not None and self._household not in portfolio:
+            _log.warning(_OUTSIDE, self._household)
         while not stop.is_set():
             match self._subscriber.next_event(timeout=0.2):
                 case events.LinkLost(broker=broker, reason=reason):
@@ -66,6 +74,10 @@ class Subscribed:
                     _log.warning("Refused a message on %s. %s", topic, error)
                 case events.StreamSwitched(stream=stream):
                     _log.info("Following %s.", stream.name if stream else "no stream")
+                case events.PortfolioChanged(removed=removed) if self._household in removed:
+                    _log.warning(_OUTSIDE, self._household)
+                case events.PortfolioChanged(added=added) if self._household in added:
+                    _log.info("Household %s is in the party's portfolio now.", self._household)
                 case events.MembershipExpired():
                     _log.warning("The membership announcement has expired, so no price is known.")
                 case events.MembershipBehind(reason=reason):
