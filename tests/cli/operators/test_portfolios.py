@@ -1,5 +1,8 @@
+import io
+
 import pytest
 
+from ecogrid.cli import questions
 from ecogrid.market import portfolios
 from support.markets import create_market, run
 from support.portfolios import NOBODYS, OURS, populate
@@ -46,6 +49,17 @@ def test_an_optimizer_is_warned_of_when_it_gets_its_first(party):
     party("add", "heatco")
     assert "reads every announcement" in party("portfolio", "heatco").out
     assert "must use --party heatco" in party("portfolio", "heatco", "--add", 7).err
+
+
+def test_a_terminal_asks_before_an_optimizer_loses_the_whole_market(market, party, monkeypatch):
+    monkeypatch.setattr(questions, "_on_terminal", lambda: True)
+    monkeypatch.setattr("sys.stdin", io.StringIO("n\n"))
+    party("add", "heatco")
+    assert party("portfolio", "heatco", "--add", 7).code == 1
+    assert market.parties.portfolio("heatco") is None
+    assert party("portfolio", "heatco", "--add", 7, "--yes").code == 0
+    assert party("portfolio", "heatco", "--add", 8).code == 0
+    assert market.parties.portfolio("heatco") == (7, 8)
 
 
 def test_a_refused_command_changes_nothing(market, party, file, tmp_path, monkeypatch):

@@ -1,5 +1,6 @@
 """`party`: who may log in to the broker and to HTTP, and which households each may know of."""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -16,6 +17,7 @@ from ecogrid.cli.console import (
     warn,
 )
 from ecogrid.cli.options import DryRunOption, ReasonOption, open_market
+from ecogrid.cli.questions import Caution, YesOption
 from ecogrid.model.membership import install_number
 
 if TYPE_CHECKING:
@@ -113,6 +115,7 @@ def show_or_change_portfolio(
     skip_hidden: SkipHidden = False,
     reason: ReasonOption = None,
     dry_run: DryRunOption = False,
+    yes: YesOption = False,
     as_json: JsonOption = False,
 ) -> None:
     """Show the households that a party hears of, or change them."""
@@ -123,17 +126,24 @@ def show_or_change_portfolio(
     if not (edits or replace):
         _show_portfolio(market, name, as_json)
         return
-    had_none = market.parties.portfolio(name) is None
-    outcome = market.parties.change_portfolio(
+    had_none, caution = market.parties.portfolio(name) is None, Caution(yes)
+    change = partial(
+        market.parties.change_portfolio,
         name,
         add=[*(added or ()), *_read(replace or add_file, sheet, skip_hidden)],
         remove=[*(removed or ()), *_read(remove_file, sheet, skip_hidden)],
         replace=replace is not None,
         reason=reason,
-        dry_run=dry_run,
     )
     if had_none:
-        warn(f"With a portfolio, {name} hears of no other household, and must use --party {name}.")
+        change(dry_run=True)
+        caution.warn(
+            f"With a portfolio, {name} hears of no other household, and must use --party {name}. "
+            "Only removing the party and adding it again takes that back."
+        )
+        if not dry_run:
+            caution.confirm()
+    outcome = change(dry_run=dry_run)
     if as_json:
         print_json(outcome)
         return
