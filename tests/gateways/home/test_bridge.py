@@ -5,8 +5,8 @@ from datetime import UTC
 
 import pytest
 
-from ecogrid.client.verifier import MembershipBehindError
 from ecogrid.errors import InputError
+from ecogrid.gateways.energy_price.upstreams import Subscribed
 from ecogrid.gateways.home.bridge import Bridge
 from ecogrid.gateways.home.broker import HomeBroker
 from ecogrid.gateways.home.sensor import EXPIRY_SECONDS, Sensor
@@ -18,6 +18,7 @@ from support.environment import wait_until
 from support.homes import HOME, READER, FixedUpstream, HomeMosquitto
 from support.markets import HOUR, NOON, run, series
 from support.tls import TlsFiles
+from support.trouble import SLOT, Scene, await_behind
 
 pytestmark = pytest.mark.slow
 
@@ -113,14 +114,22 @@ def test_a_slip_in_the_options_is_named(options, cause):
     assert cause in result.err
 
 
-def test_the_price_goes_while_the_upstream_doubts_its_membership(broker, clock, monkeypatch):
-    def behind():
-        raise MembershipBehindError("The membership is behind.")
-
-    upstream = FixedUpstream(series(NOON, HOUR, 100))
-    with broker.listening() as heard, bridge(broker.url, clock, upstream=upstream):
-        hears(heard, price="0.1", availability="online")
-        with monkeypatch.context() as patch:
-            patch.setattr(upstream, "prices", behind)
+def test_the_price_goes_while_a_move_is_withheld_and_is_the_new_one_after(broker, tmp_path):
+    with Scene(tmp_path) as scene, broker.listening() as heard:
+        scene.serve()
+        sieve = scene.sieve()
+        subscriber = scene.subscribe(sieve)
+        with bridge(broker.url, scene.clock, upstream=Subscribed(subscriber, 7)):
+            hears(heard, price="0.1", availability="online")
+            sieve.withheld = lambda topic: topic.endswith(("full", "changes"))
+            scene.move()
+            scene.go(SLOT)
+            scene.go(SLOT)
+            await_behind(subscriber)
             hears(heard, price="", availability="offline")
-        hears(heard, price="0.1", availability="online")
+            ahead = json.loads(last(heard, "attributes").payload)
+            assert (ahead["current_price"], ahead["raw_tomorrow"]) == (None, [])
+            sieve.withheld = lambda topic: False
+            scene.move("a")
+            scene.move("b")
+            hears(heard, price="0.9", availability="online")
