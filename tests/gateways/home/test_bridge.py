@@ -62,6 +62,14 @@ def test_the_price_follows_the_clock_and_goes_when_it_runs_out_or_the_relay_stop
         hears(heard, availability="offline")
 
 
+def test_a_price_handed_out_just_before_it_expires_is_gone_within_90_seconds(broker, clock):
+    with broker.listening() as heard, bridge(broker.url, clock):
+        hears(heard, price="0.1")
+    config = json.loads(next(m for m in heard if m.topic == SENSOR.config_topic).payload)
+    kept = last(heard, "price").properties.MessageExpiryInterval
+    assert kept + config["expire_after"] <= 90
+
+
 def test_a_broker_that_starts_late_or_comes_back_empty_gets_everything(broker, clock):
     broker.stop()
     with bridge(broker.url, clock):
@@ -106,6 +114,8 @@ def test_tls_files_are_never_taken_for_a_plain_connection(tmp_path):
     [
         (["--home-assistant-username", "home"], "need --home-assistant"),
         (["--home-assistant", "stomp://127.0.0.1:1"], "mqtt://HOST"),
+        (["--home-assistant", "http://127.0.0.1:8123"], "not its web address"),
+        (["--home-assistant", "127.0.0.1"], "--home-assistant takes"),
     ],
 )
 def test_a_slip_in_the_options_is_named(options, cause):

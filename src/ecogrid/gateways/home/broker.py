@@ -15,7 +15,7 @@ from ecogrid.errors import InputError
 from ecogrid.transport.access import Access
 from ecogrid.transport.errors import BrokerError, RefusedError
 from ecogrid.transport.tls import TlsSocket, client_context, refusal
-from ecogrid.transport.urls import parse_broker_url
+from ecogrid.transport.urls import Endpoint, parse_broker_url
 
 _KEEP_ALIVE_SECONDS = 15
 _ANSWER_SECONDS = 10
@@ -27,9 +27,7 @@ class HomeBroker:
     """One thread drives it. Each connection starts afresh, so no old message is sent again."""
 
     def __init__(self, url: str, access: Access) -> None:
-        self.address, *others = parse_broker_url(url).urls
-        if others or self.address.protocol != "mqtt":
-            raise InputError("Home Assistant's broker is one URL: mqtt://HOST or mqtts://HOST.")
+        self.address = _address(url)
         if not self.address.tls and (access.ca_file or access.cert_file):
             raise InputError("TLS files were given for Home Assistant's broker. Write mqtts://.")
         if self.address.username and not access.username:
@@ -122,3 +120,14 @@ class HomeBroker:
                 topic,
                 str(code).lower(),
             )
+
+
+def _address(url: str) -> Endpoint:
+    with suppress(InputError):
+        address, *others = parse_broker_url(url).urls
+        if address.protocol == "mqtt" and not others:
+            return address
+    raise InputError(
+        "--home-assistant takes one URL, mqtt://HOST[:PORT] or mqtts://HOST[:PORT]: "
+        "that of the broker which Home Assistant uses, not its web address."
+    )

@@ -14,8 +14,8 @@ from ecogrid.model.resampling import QUARTER, resample
 from ecogrid.model.times import day_start, floor_time
 
 ONLINE, OFFLINE = "online", "offline"
-EXPIRY_SECONDS = 90
-"""How long a price outlives a relay that has gone without its last will being sent."""
+EXPIRY_SECONDS = 45
+"""How long the broker keeps a price, and Home Assistant after it. The two can add up."""
 # The recorder drops attributes of over 16,384 bytes, and Home Assistant adds its own to ours.
 _ATTRIBUTE_BYTES = 16_384 - 512
 _DECIMALS = 6
