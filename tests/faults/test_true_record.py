@@ -1,5 +1,6 @@
 """Exports, proofs and the audit say what was sent at the time, or name the gap."""
 
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from unittest.mock import patch
@@ -53,6 +54,57 @@ def test_the_hours_that_a_restore_lost_are_named(scene, tmp_path):
     assert scene.market.prove(7, tmp_path / "kept", at=NOON).notes == ()
     assert [row["status"] for row in scene.slots(start=lost, end=lost + SLOT)] == ["unrecorded"]
     assert "restored from a backup" in str(scene.market.audit().notes)
+
+
+def put_back_whole(copy, root):
+    shutil.rmtree(root)
+    shutil.copytree(copy, root)
+
+
+def put_back_over(copy, root):
+    shutil.copytree(copy, root, dirs_exist_ok=True)
+
+
+def put_back_the_store(copy, root):
+    shutil.copyfile(copy / "market.db", root / "market.db")
+
+
+def put_back_as_the_first_release_backed_up(copy, root):
+    shutil.rmtree(root)
+    shutil.copytree(copy, root, ignore=shutil.ignore_patterns("serve.lock", "last-served"))
+
+
+@pytest.mark.parametrize(
+    ("put_back", "status"),
+    [
+        (put_back_whole, "unrecorded"),
+        (put_back_over, "unrecorded"),
+        (put_back_the_store, "unrecorded"),
+        (put_back_as_the_first_release_backed_up, "unrecorded"),
+        (None, "never_sent"),
+    ],
+)
+def test_the_slots_that_a_plain_copy_lacks_are_not_called_unsent(scene, tmp_path, put_back, status):
+    root, lost = scene.market.directory.root, NOON + SLOT
+    scene.serve()
+    scene.stop()
+    scene.market.close()
+    copy = shutil.copytree(root, tmp_path / "copy")
+    if put_back:
+        scene.reopen()
+        scene.serve()
+        scene.go(SLOT)
+        scene.stop()
+        scene.market.close()
+        put_back(copy, root)
+    scene.clock.set(lost + SLOT)
+    scene.reopen()
+    assert [row["status"] for row in scene.slots(start=lost, end=lost + SLOT)] == [status]
+    scene.serve()
+    scene.stop()
+    scene.clock.advance(SLOT)
+    assert [row["status"] for row in scene.slots(start=lost)] == [status, "sent", "never_sent"]
+    assert ("is a copy" in str(scene.market.audit().notes)) == bool(put_back)
 
 
 def test_a_move_after_the_clock_went_back_changes_no_earlier_proof(scene, tmp_path):

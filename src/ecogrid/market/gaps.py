@@ -6,18 +6,16 @@ from enum import StrEnum
 
 from sqlalchemy import Connection, insert, select
 
-from ecogrid.errors import InputError
 from ecogrid.market import archive
 from ecogrid.market.context import Context
-from ecogrid.market.directory import PUBLIC, MarketDirectory, read_file, write_file
 from ecogrid.market.store import tables
+from ecogrid.market.store.marks import backup_time, is_copy
 from ecogrid.model.streams import Update
-from ecogrid.model.times import format_utc, to_utc
+from ecogrid.model.times import format_utc
 
 STEP_BACK = timedelta(seconds=2)
 """The least by which a clock must go back for that to count as a step."""
 
-_BACKUP_MARK = "backup-taken"
 _gaps = tables.gaps.c
 
 
@@ -47,35 +45,27 @@ class Gap:
                 )
             case Cause.RESTORE:
                 return (
-                    f"The store was restored from a backup, and has no record from {start} to "
-                    f"{until}. Households may have been told other streams and prices then."
+                    f"The store was restored from a backup or is a copy, and has no record from "
+                    f"{start} to {until}. Households may have been told other streams and "
+                    "prices then."
                 )
             case Cause.CLOCK:
                 return f"The market's clock went back from {until} to {start}."
 
 
-def mark_backup(copy: MarketDirectory, taken: datetime) -> None:
-    """So that whoever opens the copy knows that the market may have gone on without it."""
-    write_file(copy.root / _BACKUP_MARK, f"{format_utc(taken)}\n".encode(), PUBLIC)
-
-
-def unmark_backup(directory: MarketDirectory) -> None:
-    """Once the gap since the backup is in the store."""
-    try:
-        (directory.root / _BACKUP_MARK).unlink(missing_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot delete {error.filename}: {error.strerror}.") from None
-
-
 def open_gap(db: Connection, context: Context, *, serving: bool = False) -> Gap | None:
     """From the last that the store knows until now, unless `serve` is keeping the record."""
-    now, taken = context.clock.now(), _backup_time(context.directory)
+    now, taken = context.clock.now(), backup_time(context.directory)
     if taken is not None:
         return gap_after(db, Cause.RESTORE, min(taken, now), max(taken, now))
     heartbeat, last = db.scalar(select(tables.market.c.heartbeat)), archive.last(db)
-    if serving or heartbeat is None or last is None:
+    if heartbeat is None or last is None:
         return None
     since = max(heartbeat, last.issued)
+    if since < now and is_copy(context.directory, context.store):
+        return gap_after(db, Cause.RESTORE, since, now)
+    if serving:
+        return None
     if since - now > STEP_BACK:
         return gap_after(db, Cause.CLOCK, now, since)
     return gap_after(db, Cause.STOP, since, now) if since < now else None
@@ -124,13 +114,3 @@ def recorded_gaps(db: Connection) -> list[Gap]:
 def read_gaps(db: Connection, context: Context, *, serving: bool = True) -> list[Gap]:
     """The recorded ones, and last the one that is still open."""
     return [*recorded_gaps(db), *filter(None, [open_gap(db, context, serving=serving)])]
-
-
-def _backup_time(directory: MarketDirectory) -> datetime | None:
-    path = directory.root / _BACKUP_MARK
-    if not path.exists():
-        return None
-    try:
-        return to_utc(datetime.fromisoformat(read_file(path, "the file").decode().strip()))
-    except ValueError:
-        raise InputError(f"{path} must hold the time at which the backup was made.") from None

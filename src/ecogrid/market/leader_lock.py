@@ -12,8 +12,9 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from ecogrid.market.context import Context
 from ecogrid.market.errors import ServiceError, StoreError
-from ecogrid.market.gaps import open_gap, record_gap, unmark_backup
+from ecogrid.market.gaps import open_gap, record_gap
 from ecogrid.market.store import tables
+from ecogrid.market.store.marks import mark_never_served, mark_served
 
 SILENCE_SECONDS = 5
 """PostgreSQL ends the session of a leader that has been silent this long, and so frees its lock."""
@@ -63,7 +64,7 @@ def begin_epoch(context: Context) -> int:
         )
         db.execute(tables.alarms.delete())
         epoch = int(db.execute(select(market.leader_epoch)).scalar_one())
-    unmark_backup(context.directory)
+    mark_served(context.directory, context.store)
     return epoch
 
 
@@ -71,11 +72,13 @@ class _FileLock:
     """The kernel frees it when the process ends, however it ends."""
 
     def __init__(self, context: Context) -> None:
-        self._path = context.directory.serve_lock
+        self._directory, self._path = context.directory, context.directory.serve_lock
         self._file: IO[str] | None = None
 
     def acquire(self) -> bool:
         try:
+            if not self._path.exists():
+                mark_never_served(self._directory)
             file = self._path.open("a")
         except OSError as error:
             raise ServiceError(f"Cannot open {self._path}: {error.strerror}.") from None

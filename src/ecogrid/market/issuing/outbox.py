@@ -12,6 +12,7 @@ from ecogrid.market.context import Context
 from ecogrid.market.errors import FencedError
 from ecogrid.market.gaps import STEP_BACK, Cause, gap_after, record_gap
 from ecogrid.market.store import tables
+from ecogrid.market.store.marks import mark_progress
 from ecogrid.model.messages import Stamp
 from ecogrid.model.streams import PriceKind, Update
 from ecogrid.model.times import floor_time, to_micros
@@ -165,3 +166,5 @@ class Outbox:
                     .values(delivered=bindparam("at")),
                     slots,
                 )
+        if slots:
+            mark_progress(self._context.directory, self._context.store)
