@@ -16,7 +16,7 @@ from ecogrid.market.store import tables
 from ecogrid.wire import pki
 from support.environment import wait_until
 from support.markets import DAY, HOUR, MINUTE, NOON, create_market, edit_settings
-from support.trouble import SECOND, SLOT, await_answer
+from support.trouble import SECOND, SLOT, YEAR, await_answer
 
 pytestmark = pytest.mark.slow
 
@@ -54,6 +54,40 @@ def test_the_hours_that_a_restore_lost_are_named(scene, tmp_path):
     assert scene.market.prove(7, tmp_path / "kept", at=NOON).notes == ()
     assert [row["status"] for row in scene.slots(start=lost, end=lost + SLOT)] == ["unrecorded"]
     assert "restored from a backup" in str(scene.market.audit().notes)
+
+
+@pytest.mark.parametrize(
+    ("at_backup", "at_restore"),
+    [(YEAR, 0 * YEAR), (0 * YEAR, YEAR), (0 * YEAR, -HOUR)],
+    ids=["backup ahead", "restore ahead", "restore behind"],
+)
+def test_a_wrong_clock_at_a_restore_hides_no_loss_and_costs_no_later_slot(
+    scene, at_backup, at_restore
+):
+    scene.serve()
+    with Market.open(scene.market.directory.root, clock=SimulatedClock(NOON + at_backup)) as other:
+        other.backup(scene.folder / "backup")
+    scene.restore()
+    restored = NOON + 3 * SLOT + SECOND
+    scene.clock.set(restored + at_restore)
+    scene.serve()
+    scene.clock.set(restored)
+    scene.await_prices()
+    scene.go(SLOT)
+    statuses = [row["status"] for row in scene.slots(start=NOON + SLOT)]
+    assert (statuses[:2], statuses[3:]) == (["unrecorded"] * 2, ["late"])
+
+
+def test_a_clock_that_strays_into_the_lost_days_leaves_the_rest_of_them_lost(scene):
+    scene.serve()
+    scene.back_up()
+    scene.restore()
+    scene.clock.advance(3 * DAY)
+    scene.serve()
+    scene.go(-2 * DAY)
+    scene.go(2 * DAY + SLOT)
+    for lost in (NOON + HOUR, NOON + 2 * DAY):
+        assert [row["status"] for row in scene.slots(start=lost, end=lost + SLOT)] == ["unrecorded"]
 
 
 def put_back_whole(copy, root):

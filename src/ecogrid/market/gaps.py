@@ -1,10 +1,11 @@
 """Stretches of time that the archive cannot speak for: stops, restores, and a clock set back."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from enum import StrEnum
 
-from sqlalchemy import Connection, insert, select
+from sqlalchemy import Connection, func, insert, select
 
 from ecogrid.market import archive
 from ecogrid.market.context import Context
@@ -16,7 +17,9 @@ from ecogrid.model.times import format_utc
 STEP_BACK = timedelta(seconds=2)
 """The least by which a clock must go back for that to count as a step."""
 
-_gaps = tables.gaps.c
+_FAR = timedelta(days=1)
+"""Subscribers refuse the messages of a clock that is wrong by more than this."""
+_gaps, _finals = tables.gaps.c, tables.final_prices.c
 
 
 class Cause(StrEnum):
@@ -57,18 +60,27 @@ def open_gap(db: Connection, context: Context, *, serving: bool = False) -> Gap 
     """From the last that the store knows until now, unless `serve` is keeping the record."""
     now, taken = context.clock.now(), backup_time(context.directory)
     if taken is not None:
-        return gap_after(db, Cause.RESTORE, min(taken, now), max(taken, now))
+        return _restore_gap(db, taken, now)
     heartbeat, last = db.scalar(select(tables.market.c.heartbeat)), archive.last(db)
     if heartbeat is None or last is None:
         return None
     since = max(heartbeat, last.issued)
-    if since < now and is_copy(context.directory, context.store):
-        return gap_after(db, Cause.RESTORE, since, now)
+    if is_copy(context.directory, context.store):
+        return _restore_gap(db, since, now)
     if serving:
         return None
     if since - now > STEP_BACK:
         return gap_after(db, Cause.CLOCK, now, since)
     return gap_after(db, Cause.STOP, since, now) if since < now else None
+
+
+def _restore_gap(db: Connection, taken: datetime, now: datetime) -> Gap:
+    if taken <= now:
+        return gap_after(db, Cause.RESTORE, taken, now)
+    # One of the two clocks is wrong. If it was the backup's, the record ends before now.
+    issued = tables.messages.c.issued
+    known = db.scalar(select(func.max(issued)).where(issued <= now))
+    return gap_after(db, Cause.RESTORE, known or now, taken if taken - now <= _FAR else now)
 
 
 def gap_after(db: Connection, cause: Cause, start: datetime, until: datetime) -> Gap:
@@ -106,9 +118,44 @@ def set_back_after(db: Connection, at: datetime) -> list[int]:
 
 
 def recorded_gaps(db: Connection) -> list[Gap]:
-    """The oldest first."""
+    """The oldest first, and those of restores as the clock's later steps have shown them to be."""
     rows = db.execute(select(tables.gaps).order_by(_gaps.sequence, _gaps.start))
-    return [Gap(sequence, Cause(cause), *rest) for sequence, cause, *rest in rows]
+    gaps = [Gap(sequence, Cause(cause), *rest) for sequence, cause, *rest in rows]
+    steps = [gap for gap in gaps if gap.cause is Cause.CLOCK]
+    return [
+        part
+        for gap in gaps
+        for part in (_lost_stretches(db, gap, steps) if gap.cause is Cause.RESTORE else [gap])
+    ]
+
+
+def _lost_stretches(db: Connection, restore: Gap, steps: list[Gap]) -> Iterator[Gap]:
+    """A restore's gap ends at the time that the clock showed, which may have been wrong."""
+    rest = restore
+    for step in steps:
+        within = rest.start <= step.start < rest.until - _FAR
+        if step.sequence >= restore.sequence and within:
+            # It was far ahead. Or it has gone wrong now, if it later leaps to the gap's end.
+            yield replace(rest, until=step.start)
+            later = _finals.sequence > step.sequence
+            lived = select(func.max(_finals.start)).where(later, _finals.start < rest.until)
+            rest = replace(rest, start=db.scalar(lived) or step.start)
+            if not _priced_again(db, step.sequence, rest.until):
+                break
+    else:
+        yield rest
+    for step in steps:
+        # It was behind the store. What it then leapt over lies after the backup too.
+        again = step.sequence == restore.sequence and _priced_again(db, step.sequence, step.until)
+        if again and again > step.until:
+            yield replace(restore, start=step.until, until=again)
+
+
+def _priced_again(db: Connection, sequence: int, since: datetime) -> datetime | None:
+    """The start of the first slot from `since` on that was priced after that message."""
+    first = select(func.min(_finals.start)).where(_finals.sequence > sequence)
+    start: datetime | None = db.scalar(first.where(_finals.until > since))
+    return start
 
 
 def read_gaps(db: Connection, context: Context, *, serving: bool = True) -> list[Gap]:
