@@ -12,6 +12,7 @@ from ecogrid import EcoGridError, Trust, Verifier
 from ecogrid.clock import SimulatedClock
 from ecogrid.market.keys import Keys
 from ecogrid.market.market import Market
+from ecogrid.market.service import Service
 from ecogrid.market.store import tables
 from ecogrid.wire import pki
 from support.environment import wait_until
@@ -76,6 +77,22 @@ def test_a_wrong_clock_at_a_restore_hides_no_loss_and_costs_no_later_slot(
     scene.go(SLOT)
     statuses = [row["status"] for row in scene.slots(start=NOON + SLOT)]
     assert (statuses[:2], statuses[3:]) == (["unrecorded"] * 2, ["late"])
+
+
+def test_a_restore_on_a_clock_too_far_behind_to_sign_keeps_the_past_and_names_the_loss(scene):
+    scene.serve()
+    scene.await_deliveries()
+    before = scene.slots()
+    scene.back_up()
+    scene.restore()
+    scene.clock.set(NOON - 20 * YEAR)
+    with Service(scene.market) as service:
+        wait_until(lambda: service.active)
+        scene.clock.set(NOON + 3 * SLOT + SECOND)
+        scene.await_prices()
+    first, *later = scene.slots()
+    assert [first] == before
+    assert [row["status"] for row in later] == ["unrecorded", "unrecorded", "late"]
 
 
 def test_a_clock_that_strays_into_the_lost_days_leaves_the_rest_of_them_lost(scene):

@@ -104,6 +104,17 @@ def record_gap(db: Connection, gap: Gap) -> None:
 def note_time_of_change(db: Connection, change: int) -> None:
     """A command may run on a clock that is behind, and is set right before anything is issued."""
     at = db.execute(select(tables.changes.c.at).where(tables.changes.c.id == change)).scalar_one()
+    _note_if_behind(db, at)
+
+
+def note_start(db: Connection, context: Context) -> None:
+    """Record the gap that a start of `serve` ends. A restore may have a wrong clock besides."""
+    if gap := open_gap(db, context):
+        record_gap(db, gap)
+        _note_if_behind(db, context.clock.now())
+
+
+def _note_if_behind(db: Connection, at: datetime) -> None:
     if (last := archive.last(db)) and last.issued - at > STEP_BACK:
         record_gap(db, gap_after(db, Cause.CLOCK, at, last.issued))
 

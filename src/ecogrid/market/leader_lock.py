@@ -12,7 +12,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from ecogrid.market.context import Context
 from ecogrid.market.errors import ServiceError, StoreError
-from ecogrid.market.gaps import open_gap, record_gap
+from ecogrid.market.gaps import note_start
 from ecogrid.market.store import tables
 from ecogrid.market.store.marks import mark_never_served, mark_served
 
@@ -55,8 +55,7 @@ def begin_epoch(context: Context) -> int:
     market, leader = tables.market.c, f"process {os.getpid()} on {socket.gethostname()}"
     context.store.evict_other_services()
     with context.store.write() as db:
-        if gap := open_gap(db, context):
-            record_gap(db, gap)
+        note_start(db, context)
         db.execute(
             update(tables.market).values(
                 leader_epoch=market.leader_epoch + 1, leader=leader, heartbeat=context.clock.now()
