@@ -48,7 +48,7 @@ COMMANDS = {
             "List the tariffs in a file of Danish charges, by the names that --charge takes.",
         ),
         "party": Entry(
-            "operators.parties:app", "Add, list and remove logins. No restart is needed."
+            "operators.parties:app", "Logins, and their portfolios. No restart is needed."
         ),
         "keys": Entry(
             "operators.keys:app", "Rotate and revoke signers, and issue TLS certificates."
@@ -112,7 +112,7 @@ COMMANDS = {
     "For devices that poll": {
         "relay": Entry(
             "devices.relay:relay",
-            "Serve one building's prices to its network at the well-known URL, until they run out.",
+            "Serve one building's prices to its devices, Home Assistant, evcc and EMHASS.",
         ),
         "poll": Entry(
             "devices.price_servers:poll",
