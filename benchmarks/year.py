@@ -45,7 +45,10 @@ def main():
     step = timedelta(minutes=options.step)
     marks, retention = ((7, 10, 14), 2) if options.quick else ((91, 182, 365), RETENTION_DAYS)
     slot, found = min(step, timedelta(hours=1)), []
-    with tempfile.TemporaryDirectory() as folder, Ageing(Path(folder), slot, retention) as ageing:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Ageing(Path(folder), slot, retention, max(step, timedelta(hours=1))) as ageing,
+    ):
         for day in marks:
             ageing.live(day - ageing.days, step)
             found.append(measure(ageing))

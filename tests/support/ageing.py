@@ -15,7 +15,8 @@ HOUSEHOLDS = range(1, 51)
 class Ageing(ExitStack):
     """Each day has new day-ahead prices and a move, and each slot is checked at the subscriber."""
 
-    def __init__(self, directory, slot, retention_days):
+    def __init__(self, directory, slot, retention_days, full_every=HOUR):
+        """Time between two `full`s that is much over `full_every` ages no message."""
         super().__init__()
         self.clock, self._slot = SimulatedClock(NOON), slot
         self.days = self.slots = 0
@@ -24,6 +25,7 @@ class Ageing(ExitStack):
                 directory,
                 clock=self.clock,
                 market={"slot_seconds": slot // timedelta(seconds=1), "lead_seconds": 0},
+                announcements={"full_every_seconds": full_every // timedelta(seconds=1)},
                 store={"retention_days": retention_days},
             )
         )

@@ -52,10 +52,10 @@ def add_routes(router: APIRouter, site: Site) -> None:
     def get_announcements(request: Request, limit: Limit = 20) -> list[Announcement]:
         """The last announcements, without their content.
 
-        A party with a portfolio gets its own. The whole market's are for an operator.
+        An optimizer with a portfolio gets its own. The whole market's are for an operator.
         """
         party = logins.identify(request)
-        if party is not None and party.portfolio is not None:
+        if party is not None and party.role is Role.OPTIMIZER and party.portfolio is not None:
             with store.read() as db:
                 own = portfolio_archive.recent(db, party.portfolio, limit)
             return [Announcement.model_validate(message) for message in own]
