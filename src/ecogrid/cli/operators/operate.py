@@ -125,10 +125,13 @@ def log(
     ctx: typer.Context,
     limit: Annotated[int, typer.Option(min=1, max=10**9, help="How many changes to show.")] = 50,
     as_json: JsonOption = False,
+    imbalances: Annotated[
+        bool, typer.Option("--all", help="Each quarter's imbalance price too.")
+    ] = False,
 ) -> None:
     """Show who changed what, when and why, the newest first."""
     market = open_market(ctx)
-    changes, zone = market.log(limit), market.settings.market.zone
+    changes, zone = market.log(limit, imbalances=imbalances), market.settings.market.zone
     if as_json:
         print_json(changes)
     elif not changes:
