@@ -214,6 +214,15 @@ def test_a_feed_that_hangs_holds_a_stream_for_seconds_only(serving, monkeypatch)
     assert awaited(serving) == []
 
 
+def test_imbalance_prices_do_not_bury_the_log(market, service, serving, ecogrid):
+    service.publish_imbalance(LATEST, 110, 50)
+    service.publish_imbalance(LATEST + QUARTER, 120, 50)
+    serving.until(NOON + QUARTER)
+    assert [each["action"] for each in ecogrid("log --limit 2 --json").json()] == ["stream add"] * 2
+    everything = ecogrid("log --all --json").json()
+    assert [each["action"] for each in everything] == ["imbalance"] * 2 + ["stream add"] * 2
+
+
 @pytest.mark.slow
 def test_serve_sends_its_first_real_time_price_after_the_first_fetch(market, service, monkeypatch):
     monkeypatch.setattr(schedule, "HOLD_SECONDS", 600)
