@@ -1,6 +1,8 @@
 from datetime import timedelta
 from decimal import Decimal
 from itertools import accumulate, pairwise
+from pathlib import Path
+from tempfile import NamedTemporaryFile
 
 import pytest
 from hypothesis import given
@@ -8,10 +10,18 @@ from hypothesis import strategies as st
 
 from ecogrid.errors import InputError
 from ecogrid.model.prices import Price
-from ecogrid.sources.prices.dr_event import read_dr_event, write_dr_event
+from ecogrid.sources.options import PriceOptions
+from ecogrid.sources.prices.dr_event import write_dr_event
+from ecogrid.sources.prices.files import read_price_file
 from support.price_documents import slots, utc
 
 NOW = utc("2026-01-20T00:00")
+
+
+def read_dr_event(data, currency, timezone=None):
+    with NamedTemporaryFile() as file:
+        Path(file.name).write_bytes(data)
+        return read_price_file(file.name, PriceOptions(currency=currency, timezone=timezone))
 
 
 def schedule(*values, kind="PRICE_ABSOLUTE", day="2026-01-20", end="23:59:00.0"):

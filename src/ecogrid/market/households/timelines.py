@@ -142,8 +142,3 @@ def moved(timeline: Sequence[Span], start: int, end: int, stream: int | None) ->
 
 def stream_at(timeline: Iterable[Span], instant: int) -> int | None:
     return next((span.stream for span in timeline if span.start <= instant < span.end), None)
-
-
-def replaced_spans(column: str | None) -> list[Span]:
-    """The spans in a move's `replaced` column."""
-    return [Span(*span) for span in json.loads(column or "[]")]

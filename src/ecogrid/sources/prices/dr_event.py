@@ -13,9 +13,9 @@ from ecogrid.model.prices import Price, format_value
 from ecogrid.model.times import ceil_time, format_utc, localize
 from ecogrid.sources.options import PriceOptions
 from ecogrid.sources.series import PriceSeries, Quote, build_series, no_prices
-from ecogrid.sources.text.content import decode, quoted
+from ecogrid.sources.text.content import quoted
 from ecogrid.sources.text.dates import read_iso
-from ecogrid.sources.text.documents import Element, child_text, children, parse_xml, required_text
+from ecogrid.sources.text.documents import Element, child_text, children, required_text
 from ecogrid.sources.text.numbers import read_plain
 
 FORMAT = "OpenADR 1.0 price schedule"
@@ -23,12 +23,6 @@ NAMESPACE = "http://www.openadr.org/DRAS/EventState"
 
 _ABSOLUTE = "PRICE_ABSOLUTE"
 _SECOND = timedelta(seconds=1)
-
-
-def read_dr_event(data: bytes, currency: str | None, timezone: str | None = None) -> PriceSeries:
-    """The schedule names no currency, and `timezone` is for times that name no zone."""
-    options = PriceOptions(currency=currency, timezone=timezone)
-    return read_schedule(parse_xml(declare_prefix(decode(data))), options)
 
 
 def declare_prefix(text: str) -> str:
