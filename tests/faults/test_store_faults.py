@@ -59,6 +59,10 @@ def write_to_the_brokers_store(market):
     outlet = RetainedTopics(market.settings.broker.url, publisher_login(market.context).access())
     outlet.put("ecogrideu.spare", bytes(20_000))
     outlet.close()
+    # Enough sessions to outgrow the last page of a file that held them.
+    for _ in range(30):
+        with Listening(market.settings.broker.url, Access()) as client:
+            client.wait_connected()
 
 
 @in_own_namespaces

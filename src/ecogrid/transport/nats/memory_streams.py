@@ -1,4 +1,4 @@
-"""Has nats-server keep MQTT messages in memory.
+"""Has nats-server keep MQTT messages and sessions in memory.
 
 Left alone it keeps them in files, whose records end at 32 MiB: the announcement of a few million
 households would be passed on and not retained. No setting changes that, but it uses the streams
@@ -17,6 +17,8 @@ _ATTEMPTS = 10
 _STREAMS: dict[str, dict[str, object]] = {
     RETAINED: {"subjects": ["$MQTT.rmsgs.>"], "max_msgs_per_subject": 1},
     "$MQTT_msgs": {"subjects": ["$MQTT.msgs.>"], "retention": "interest"},
+    # In a file, one session that meets a full disk would keep every later client from logging in.
+    "$MQTT_sess": {"subjects": ["$MQTT.sess.>"], "max_msgs_per_subject": 1},
 }
 
 
