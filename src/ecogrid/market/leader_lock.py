@@ -12,7 +12,7 @@ from sqlalchemy.exc import SQLAlchemyError
 
 from ecogrid.market.context import Context
 from ecogrid.market.errors import ServiceError, StoreError
-from ecogrid.market.gaps import note_start
+from ecogrid.market.record_faults.gaps import note_start
 from ecogrid.market.store import tables
 from ecogrid.market.store.marks import mark_never_served, mark_served
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from ecogrid.errors import InputError
-from ecogrid.market.gaps import Cause, gap_after, record_gap
+from ecogrid.market.record_faults.gaps import Cause, gap_after, record_gap
 from support.experiments import ARMS, Issuer, first_in, populate, write_design
 from support.markets import DAY, HOUR, MINUTE, NOON, run
 from support.readings import skewed_loads, write_loads

@@ -1,1 +1,1 @@
-"""What happened: tables for analysis, and an audit of the signed messages."""
+"""The record of what happened: exported as tables, audited, and proved to a household."""

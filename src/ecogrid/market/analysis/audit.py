@@ -25,9 +25,9 @@ from ecogrid.market.analysis.portfolio_audit import PortfolioAudit
 from ecogrid.market.analysis.price_audit import PriceAudit
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
-from ecogrid.market.gaps import Cause, read_gaps
 from ecogrid.market.issuing.intervals import KEPT_AFTER_END, count_moves
 from ecogrid.market.keys import Keys
+from ecogrid.market.record_faults.gaps import Cause, read_gaps
 from ecogrid.market.store import tables
 from ecogrid.model.messages import Announcement, PriceMessage
 from ecogrid.model.streams import PriceKind, Update

@@ -19,9 +19,9 @@ from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
 from ecogrid.market.experiments.records import Experiment, read_experiments, read_participants
 from ecogrid.market.experiments.registry import find_experiment
-from ecogrid.market.gaps import read_gaps
 from ecogrid.market.households.assigning import Numbers, listed
-from ecogrid.market.signer_lapses import refused_prices
+from ecogrid.market.record_faults.gaps import read_gaps
+from ecogrid.market.record_faults.signer_lapses import refused_prices
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import batches
 from ecogrid.model.membership import install_number

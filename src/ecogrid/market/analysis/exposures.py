@@ -13,9 +13,9 @@ from sqlalchemy import Connection, Select, func, select
 from ecogrid.market.analysis.table_files import Cells, Column
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.experiments.records import read_experiments, read_participants, steps
-from ecogrid.market.gaps import Cause, Gap, recorded_gaps
+from ecogrid.market.record_faults.gaps import Cause, Gap, recorded_gaps
+from ecogrid.market.record_faults.signer_lapses import refused_prices
 from ecogrid.market.settings import Settings
-from ecogrid.market.signer_lapses import refused_prices
 from ecogrid.market.store import tables
 from ecogrid.model.times import MICROSECOND, from_micros, to_micros
 

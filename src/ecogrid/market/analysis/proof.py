@@ -21,9 +21,9 @@ from ecogrid.market.analysis.audit import open_archive
 from ecogrid.market.analysis.portfolio_proof import smallest_portfolio
 from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
-from ecogrid.market.gaps import Cause, read_gaps, set_back_after
 from ecogrid.market.households.timelines import read_timelines, stream_at
 from ecogrid.market.leader_lock import leader_lock
+from ecogrid.market.record_faults.gaps import Cause, read_gaps, set_back_after
 from ecogrid.model.messages import PriceMessage
 from ecogrid.model.prices import Price, format_value, price_at
 from ecogrid.model.streams import PriceKind, Stream, Update

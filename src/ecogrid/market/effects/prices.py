@@ -12,9 +12,9 @@ from ecogrid.market.catalogue import Catalogue
 from ecogrid.market.context import Context
 from ecogrid.market.effects.windows import Floats, Span, Windows
 from ecogrid.market.experiments.records import Experiment
-from ecogrid.market.gaps import Cause, Gap, read_gaps
 from ecogrid.market.prices.schedules import Schedules
-from ecogrid.market.signer_lapses import refused_prices
+from ecogrid.market.record_faults.gaps import Cause, Gap, read_gaps
+from ecogrid.market.record_faults.signer_lapses import refused_prices
 
 _MICROS = 1_000_000
 

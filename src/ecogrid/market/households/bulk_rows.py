@@ -15,8 +15,8 @@ from operator import itemgetter
 import numpy as np
 from sqlalchemy import BigInteger, Column, Connection, Integer, MetaData, Table, Text, text
 
-from ecogrid.market.gaps import note_time_of_change
 from ecogrid.market.households.timelines import Plan
+from ecogrid.market.record_faults.gaps import note_time_of_change
 from ecogrid.market.store.database import insert_rows
 from ecogrid.sources.households.assignments import Integers
 

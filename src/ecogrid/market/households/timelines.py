@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from sqlalchemy import Connection, bindparam, delete, select
 
-from ecogrid.market.gaps import note_time_of_change
+from ecogrid.market.record_faults.gaps import note_time_of_change
 from ecogrid.market.store import tables
 from ecogrid.market.store.database import batches, insert_rows
 from ecogrid.model.membership import Span, splice, within

@@ -10,7 +10,7 @@ from sqlalchemy import Connection, bindparam, insert, select, update
 from ecogrid.market import archive
 from ecogrid.market.context import Context
 from ecogrid.market.errors import FencedError
-from ecogrid.market.gaps import STEP_BACK, Cause, gap_after, record_gap
+from ecogrid.market.record_faults.gaps import STEP_BACK, Cause, gap_after, record_gap
 from ecogrid.market.store import tables
 from ecogrid.market.store.marks import mark_progress
 from ecogrid.model.messages import Stamp

@@ -7,7 +7,7 @@ from sqlalchemy import Connection, delete, exists, select, update
 from ecogrid.market.context import Context
 from ecogrid.market.issuing import portfolio_archive
 from ecogrid.market.issuing.outbox import Outbox
-from ecogrid.market.signer_lapses import refused_prices
+from ecogrid.market.record_faults.signer_lapses import refused_prices
 from ecogrid.market.store import tables
 from ecogrid.model.streams import Update
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from datetime import datetime, timedelta
 
 from ecogrid.clock import SYSTEM_CLOCK, Clock
-from ecogrid.market.gaps import STEP_BACK
+from ecogrid.market.record_faults.gaps import STEP_BACK
 from ecogrid.model.times import format_utc
 
 _ALARM_LASTS = timedelta(hours=1)

@@ -13,7 +13,7 @@ from ecogrid.errors import InputError
 from ecogrid.market.context import Context
 from ecogrid.market.directory import PRIVATE, MarketDirectory, sync
 from ecogrid.market.errors import StoreError
-from ecogrid.market.gaps import open_gap
+from ecogrid.market.record_faults.gaps import open_gap
 from ecogrid.market.store.engines import postgres_url
 from ecogrid.market.store.marks import mark_backup
 
