@@ -145,7 +145,9 @@ def _lost_stretches(db: Connection, restore: Gap, steps: list[Gap]) -> Iterator[
     rest = restore
     for step in steps:
         within = rest.start <= step.start < rest.until - _FAR
-        if step.sequence >= restore.sequence and within:
+        # A step before the backup has the same sequence, if nothing could be signed after it.
+        later_step = step.sequence >= restore.sequence and step.until + STEP_BACK >= restore.until
+        if later_step and within:
             # It was far ahead. Or it has gone wrong now, if it later leaps to the gap's end.
             yield replace(rest, until=step.start)
             later = _finals.sequence > step.sequence
