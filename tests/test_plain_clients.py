@@ -13,6 +13,7 @@ from support.markets import Serve, create_market, run, trust_of
 TOPICS = {
     "ecogrideu/membership/full",
     "ecogrideu/membership/changes",
+    "ecogrideu/membership/current",
     *(f"ecogrideu/spot/{k}{end}" for k in ("rtm", "hourly", "daily") for end in ("", "/json")),
 }
 

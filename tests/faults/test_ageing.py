@@ -31,5 +31,9 @@ def test_memory_threads_and_stored_messages_stay_flat_as_the_days_pass(tmp_path)
         assert blocks_in_use() - before < 1500
         assert threading.active_count() <= threads
         cutoff = ageing.clock.now() - 2 * DAY - 2 * HOUR
-        wait_until(lambda: min(m.expires for m in stored_messages(ageing.market)) > cutoff)
+        wait_until(
+            lambda: min(m.expires for m in stored_messages(ageing.market)) > cutoff,
+            "the pruning, which runs once a minute",
+            timeout=120,
+        )
         assert len(stored_messages(ageing.market)) < 1.2 * messages

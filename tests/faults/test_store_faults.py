@@ -56,9 +56,9 @@ def filled(disk):
 
 def write_to_the_brokers_store(market):
     """The market has stopped sending, but a message may be on its way as the disk fills."""
-    outlet = RetainedTopics(market.settings.broker.url, publisher_login(market.context).access())
-    outlet.put("ecogrideu.spare", bytes(20_000))
-    outlet.close()
+    sender = RetainedTopics(market.settings.broker.url, publisher_login(market.context).access())
+    sender.put("ecogrideu.spare", bytes(20_000))
+    sender.close()
     # Enough sessions to outgrow the last page of a file that held them.
     for _ in range(30):
         with Listening(market.settings.broker.url, Access()) as client:

@@ -4,7 +4,9 @@ from contextlib import ExitStack
 from datetime import timedelta
 
 from ecogrid.clock import SimulatedClock
+from ecogrid.market import archive
 from ecogrid.market.service import Service
+from ecogrid.model.streams import Update
 from support.environment import wait_until
 from support.markets import DAY, HOUR, NOON, series
 from support.serving import stocked_market, subscriber
@@ -18,7 +20,7 @@ class Ageing(ExitStack):
     def __init__(self, directory, slot, retention_days, full_every=HOUR):
         """Time between two `full`s that is much over `full_every` ages no message."""
         super().__init__()
-        self.clock, self._slot = SimulatedClock(NOON), slot
+        self.clock, self._slot, self._full_every = SimulatedClock(NOON), slot, full_every
         self.days = self.slots = 0
         self.market = self.enter_context(
             stocked_market(
@@ -46,8 +48,13 @@ class Ageing(ExitStack):
                 self.clock.advance(step)
                 self.slots += 1
                 wait_until(self._slot_has_arrived, f"the price of {self.clock.now()}")
+                wait_until(self._full_is_fresh, f"the `full` of {self.clock.now()}")
             while self._optimizer.next_event(0):
                 pass
+
+    def _full_is_fresh(self):
+        with self.market.context.store.read() as db:
+            return self.clock.now() - archive.latest(db, Update.FULL).issued < self._full_every
 
     def _slot_has_arrived(self):
         price = self._optimizer.price(HOUSEHOLDS[0])

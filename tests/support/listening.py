@@ -1,4 +1,4 @@
-"""A link that remembers what it heard, and ways to wait for an outlet."""
+"""A link that remembers what it heard, and ways to wait for a sender."""
 
 import contextlib
 import queue
@@ -71,11 +71,11 @@ def plain_client(market, topic):
         client.loop_stop()
 
 
-def wait_delivered(outlet):
+def wait_delivered(sender):
     """Wait until all that was put has come back."""
-    wait_until(lambda: outlet.state() == PublishingState(True, None, 0), "the outlet to deliver")
+    wait_until(lambda: sender.state() == PublishingState(True, None, 0), "the sender to deliver")
 
 
-def wait_problem(outlet, words):
-    wait_until(lambda: words in (outlet.state().problem or ""), f"a problem that says {words!r}")
-    return outlet.state().problem
+def wait_problem(sender, words):
+    wait_until(lambda: words in (sender.state().problem or ""), f"a problem that says {words!r}")
+    return sender.state().problem

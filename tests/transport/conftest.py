@@ -104,13 +104,13 @@ def listen(cleanup):
 
 
 @pytest.fixture
-def open_outlet(cleanup):
-    """Makes outlets that are closed after the test."""
+def open_sender(cleanup):
+    """Makes senders that are closed after the test."""
 
     def open_one(*arguments, **options):
-        outlet = RetainedTopics(*arguments, **options)
-        cleanup.callback(outlet.close, 0)
-        return outlet
+        sender = RetainedTopics(*arguments, **options)
+        cleanup.callback(sender.close, 0)
+        return sender
 
     return open_one
 

@@ -58,9 +58,9 @@ def test_an_announced_openwire_url_works_through_dial_and_url_map(activemq, oper
         assert wait_until(lambda: market.price(77777)).value == 750
 
 
-def test_a_failover_url_reaches_stomp_on_an_auto_connector(activemq, open_outlet, listen, topic):
+def test_a_failover_url_reaches_stomp_on_an_auto_connector(activemq, open_sender, listen, topic):
     url = f"failover:(tcp://127.0.0.1:{free_port()},{activemq.auto_url})?randomize=false"
-    open_outlet(url, activemq.publisher).put(topic, b"<a/>")
+    open_sender(url, activemq.publisher).put(topic, b"<a/>")
     listener = listen(url, activemq.party, topic)
     listener.wait_for(topic, b"<a/>")
     assert [state.connected for state in listener.states] == [True]
@@ -72,12 +72,12 @@ def test_a_port_for_openwire_alone_points_to_the_settings_that_map_it(activemq, 
         assert words in reason
 
 
-def test_stomp_and_mqtt_meet_on_the_same_dotted_topic(activemq, open_outlet, listen, topic):
-    outlet = open_outlet(activemq.url, activemq.publisher)
+def test_stomp_and_mqtt_meet_on_the_same_dotted_topic(activemq, open_sender, listen, topic):
+    sender = open_sender(activemq.url, activemq.publisher)
     sent = {f"{topic}.text": "<ø/>".encode(), f"{topic}.binary": b"\x1f\x8b\0"}
     for message in sent.items():
-        outlet.put(*message)
-    wait_delivered(outlet)
+        sender.put(*message)
+    wait_delivered(sender)
     listener = listen(activemq.mqtt_url, activemq.party, *sent)
     for message in sent.items():
         listener.wait_for(*message)

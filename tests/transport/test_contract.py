@@ -1,4 +1,4 @@
-"""What links and outlets do on every broker that ecogrid supports."""
+"""What links and senders do on every broker that ecogrid supports."""
 
 import gzip
 import logging
@@ -17,8 +17,8 @@ XML = '<?xml version="1.0"?>\r\n<prices name="Rønne €">\n\n</prices>\n'.encod
 
 
 @pytest.fixture
-def outlet(peer, open_outlet):
-    return open_outlet(peer.url, peer.publisher)
+def sender(peer, open_sender):
+    return open_sender(peer.url, peer.publisher)
 
 
 def subscribed(listen, peer, *topics):
@@ -30,59 +30,59 @@ def subscribed(listen, peer, *topics):
     return listener
 
 
-def test_text_and_binary_arrive_unchanged_and_in_order(peer, outlet, listen, topic):
+def test_text_and_binary_arrive_unchanged_and_in_order(peer, sender, listen, topic):
     payloads = [XML, gzip.compress(XML), b"\0", b"\n", b"\xff\xfe", "🔌".encode()]
     sent = [(f"{topic}.n{number}", payload) for number, payload in enumerate(payloads)]
     listener = subscribed(listen, peer, *dict(sent))
     for message in sent:
-        outlet.put(*message)
-    wait_delivered(outlet)
+        sender.put(*message)
+    wait_delivered(sender)
     wait_until(lambda: len(dict(listener.messages)) == len(sent), "every message")
     assert dict(listener.messages) == dict(sent)
     if peer.broker.retains:  # RabbitMQ keeps order only within a subscription.
         assert list(dict(listener.messages)) == list(dict(sent))
 
 
-def test_a_late_subscriber_gets_the_latest_of_its_own_topics(peer, outlet, listen, topic):
+def test_a_late_subscriber_gets_the_latest_of_its_own_topics(peer, sender, listen, topic):
     rtm = f"{topic}.rønne-2_a.rtm"
     for payload in (b"old", XML):
-        outlet.put(f"{rtm}.json", b"beside")
-        outlet.put(rtm, payload)
-        wait_delivered(outlet)
+        sender.put(f"{rtm}.json", b"beside")
+        sender.put(rtm, payload)
+        wait_delivered(sender)
     listener = listen(peer.url, peer.party, rtm)
     listener.wait_for(rtm, XML)
     assert set(listener.messages) == {(rtm, XML)}
 
 
-def test_a_gzipped_message_of_25_mb_survives(peer, outlet, listen, topic):
+def test_a_gzipped_message_of_25_mb_survives(peer, sender, listen, topic):
     payload = gzip.compress(random.Random(1).randbytes(25_000_000), 0)
     listener = subscribed(listen, peer, topic)
-    outlet.put(topic, payload)
-    wait_delivered(outlet)
+    sender.put(topic, payload)
+    wait_delivered(sender)
     listener.wait_for(topic, payload)
     if peer.broker.retains:
         listen(peer.url, peer.party, topic).wait_for(topic, payload)
-    outlet.drop(topic)
-    wait_delivered(outlet)
+    sender.drop(topic)
+    wait_delivered(sender)
 
 
-def test_the_topics_of_200_streams_are_all_confirmed(peer, open_outlet, topic):
+def test_the_topics_of_200_streams_are_all_confirmed(peer, open_sender, topic):
     delivered = {}
-    outlet = open_outlet(peer.url, peer.publisher, on_delivered=delivered.__setitem__)
+    sender = open_sender(peer.url, peer.publisher, on_delivered=delivered.__setitem__)
     sent = {f"{topic}.s{number}": b"%d" % number * 500 for number in range(1200)}
     for message in sent.items():
-        outlet.put(*message)
+        sender.put(*message)
     wait_until(lambda: delivered == sent, "every topic to come back", timeout=180)
 
 
-def test_a_dropped_topic_is_neither_heard_nor_retained(peer, outlet, listen, topic):
+def test_a_dropped_topic_is_neither_heard_nor_retained(peer, sender, listen, topic):
     marker = f"{topic}.marker"
     early = subscribed(listen, peer, topic, marker)
-    outlet.put(topic, XML)
-    wait_delivered(outlet)
-    outlet.drop(topic)
-    outlet.put(marker, b"after")
-    wait_delivered(outlet)
+    sender.put(topic, XML)
+    wait_delivered(sender)
+    sender.drop(topic)
+    sender.put(marker, b"after")
+    wait_delivered(sender)
     late = listen(peer.url, peer.party, topic, marker)
     for listener in (early, late):
         listener.wait_for(marker, b"after")
@@ -90,43 +90,43 @@ def test_a_dropped_topic_is_neither_heard_nor_retained(peer, outlet, listen, top
     assert late.heard(topic) == []
 
 
-def test_an_unsubscribed_topic_falls_silent(peer, outlet, listen, topic):
+def test_an_unsubscribed_topic_falls_silent(peer, sender, listen, topic):
     listener = subscribed(listen, peer, topic, f"{topic}.marker")
     listener.link.unsubscribe(topic)
-    outlet.put(topic, XML)
-    outlet.put(f"{topic}.marker", b"after")
+    sender.put(topic, XML)
+    sender.put(f"{topic}.marker", b"after")
     listener.wait_for(f"{topic}.marker", b"after")
     assert listener.heard(topic) == []
 
 
 @pytest.mark.parametrize("foreign", [b"foreign", b""], ids=["overwritten", "cleared"])
-def test_a_topic_that_another_changed_is_restored(peer, outlet, listen, topic, foreign):
+def test_a_topic_that_another_changed_is_restored(peer, sender, listen, topic, foreign):
     other = subscribed(listen, peer, topic)
-    outlet.put(topic, XML)
-    wait_delivered(outlet)
+    sender.put(topic, XML)
+    wait_delivered(sender)
     other.wait_for(topic, XML)
     other.link.publish(topic, foreign)
     wait_until(lambda: other.heard(topic)[1:][-1:] == [XML], "the message to be restored")
 
 
-def test_both_sides_recover_from_a_broker_that_restarts_empty(peer, outlet, listen, topic):
+def test_both_sides_recover_from_a_broker_that_restarts_empty(peer, sender, listen, topic):
     kept, changed = f"{topic}.kept", f"{topic}.changed"
     running = subscribed(listen, peer, changed)
-    outlet.put(kept, XML)
-    wait_delivered(outlet)
+    sender.put(kept, XML)
+    wait_delivered(sender)
     peer.broker.kill()
     try:
-        wait_problem(outlet, peer.url)
+        wait_problem(sender, peer.url)
         assert not running.wait_failed().refused
         for slot in range(100):
-            outlet.put(changed, b"slot %d" % slot)
+            sender.put(changed, b"slot %d" % slot)
     finally:
         peer.broker.wipe()
         peer.broker.start()
     running.wait_for(changed, b"slot 99")
     assert set(running.heard(changed)) == {b"slot 99"}
     listen(peer.url, peer.party, kept).wait_for(kept, XML)
-    wait_delivered(outlet)
+    wait_delivered(sender)
 
 
 def test_a_frozen_broker_is_noticed_by_its_missing_heartbeat(peer, cleanup):
@@ -152,23 +152,23 @@ def test_a_wrong_password_is_refused_and_never_repeated(peer, listen, caplog):
     assert "hunter2" not in state.reason + caplog.text
 
 
-def test_a_partys_publish_reaches_nobody(peer, outlet, open_outlet, listen, topic):
+def test_a_partys_publish_reaches_nobody(peer, sender, open_sender, listen, topic):
     listener = subscribed(listen, peer, topic)
-    party = open_outlet(peer.url, peer.party)
+    party = open_sender(peer.url, peer.party)
     party.put(topic, b"forged")
     wait_problem(party, "publish")
     party.close(0)
-    outlet.put(topic, XML)
+    sender.put(topic, XML)
     listener.wait_for(topic, XML)
     assert b"forged" not in listener.heard(topic)
 
 
-def test_small_and_large_messages_travel_over_tls(secure, tls, open_outlet, listen, topic):
-    outlet = open_outlet(secure.url, tls.trusting(secure.publisher))
+def test_small_and_large_messages_travel_over_tls(secure, tls, open_sender, listen, topic):
+    sender = open_sender(secure.url, tls.trusting(secure.publisher))
     sent = {topic: XML, f"{topic}.large": random.Random(2).randbytes(3_000_000)}
     listener = listen(secure.url, tls.trusting(secure.party), *sent).wait_connected()
     for message in sent.items():
-        outlet.put(*message)
+        sender.put(*message)
     for message in sent.items():
         listener.wait_for(*message)
 

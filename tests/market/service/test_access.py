@@ -99,10 +99,10 @@ def test_only_the_market_may_publish(served, role):
     topic = served.streams.get("spot").announced.rtm_topic
     with Wiretap(served, Access(**login)) as wiretap:
         wait_until(lambda: wiretap.heard(topic))
-        outlet = RetainedTopics(served.settings.broker.url, Access(**login))
-        outlet.put(topic, b"free power")
-        wait_problem(outlet, "may publish")
-        outlet.close(0)
+        sender = RetainedTopics(served.settings.broker.url, Access(**login))
+        sender.put(topic, b"free power")
+        wait_problem(sender, "may publish")
+        sender.close(0)
         assert b"free power" not in wiretap.heard(topic)
     with subscriber(served, **login) as optimizer:
         await_agreement(optimizer, served)
@@ -134,11 +134,11 @@ def test_a_revoked_signer_is_refused_and_its_successor_is_not(served):
         now, peak = served.clock.now(), served.streams.list()[1].announced
         stamp = Stamp(served.settings.market.id, 2**60, now, now + DAY)
         draft = Draft(Update.FULL, members([(HOUSEHOLD, peak, now, None)]))
-        outlet = RetainedTopics(
+        sender = RetainedTopics(
             served.settings.broker.url, publisher_login(served.context).access()
         )
-        outlet.put(FULL, draft.sign(stamp, Signer.from_pem(stolen, stolen)))
-        outlet.close()
+        sender.put(FULL, draft.sign(stamp, Signer.from_pem(stolen, stolen)))
+        sender.close()
         refusal = await_event(optimizer, MessageRefused, topic=FULL).error
 
         assert isinstance(refusal, UntrustedSignerError)

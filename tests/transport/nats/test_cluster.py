@@ -70,7 +70,7 @@ def test_losing_each_node_in_turn_costs_no_slot(cluster, operate, cleanup):
 
 
 def test_every_survivor_replays_what_a_plain_publisher_sent_after_the_loss(cluster, listen):
-    """With no outlet to make up for anything, and whichever node the consumers lived on."""
+    """With no sender to make up for anything, and whichever node the consumers lived on."""
     for node in cluster.nodes:
         listen(node.url, node.party).wait_connected()
     cluster.wait_whole()
@@ -91,24 +91,24 @@ def test_every_survivor_replays_what_a_plain_publisher_sent_after_the_loss(clust
 
 
 def test_a_node_that_replays_old_messages_is_an_alarm_and_its_subscribers_are_served(
-    tmp_path, cleanup, open_outlet, listen, monkeypatch
+    tmp_path, cleanup, open_sender, listen, monkeypatch
 ):
-    # Long enough for the audit to find that the outlet's own node has stopped retaining.
+    # Long enough for the check to find that the sender's own node has stopped retaining.
     monkeypatch.setattr(node_check, "_ELECTION_SECONDS", 2 * retention_check.ROUND_SECONDS)
     cluster = cleanup.enter_context(NatsCluster(tmp_path, bare=True))
     first = cluster.nodes[0]
-    outlet = open_outlet(cluster.url, cluster.publisher)
-    outlet.put("rtm", b"old")
-    wait_delivered(outlet)
+    sender = open_sender(cluster.url, cluster.publisher)
+    sender.put("rtm", b"old")
+    wait_delivered(sender)
     assert [first_heard(node, "rtm") for node in cluster.nodes] == [b"old"] * 3
-    wait_until(lambda: outlet._audit.has_retained, "the first audit")
+    wait_until(lambda: sender._retention.has_retained, "the first check")
     # The same as losing the nodes that these consumers live on, but without the luck.
     for name in first.ask_jetstream(f"CONSUMER.NAMES.{RETAINED}")["consumers"]:
         assert first.ask_jetstream(f"CONSUMER.DELETE.{RETAINED}.{name}")["success"]
 
-    outlet.put("rtm", b"new")
-    outlet.put("daily", b"new")
-    assert "ecogrid cluster-node" in wait_problem(outlet, "gives new subscribers old messages")
+    sender.put("rtm", b"new")
+    sender.put("daily", b"new")
+    assert "ecogrid cluster-node" in wait_problem(sender, "gives new subscribers old messages")
     for listener in [listen(node.url, node.party, "rtm", "daily") for node in cluster.nodes]:
         listener.wait_for("rtm", b"new")
         listener.wait_for("daily", b"new")

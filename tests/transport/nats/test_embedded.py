@@ -49,9 +49,9 @@ def test_it_does_not_outlive_a_parent_that_is_killed(tmp_path):
         wait_until(lambda: not port_is_open(port), "the broker to follow its parent")
 
 
-def test_it_is_started_again_when_it_dies_and_is_filled_again(embedded, open_outlet, listen):
-    outlet = open_outlet(embedded.url, PUBLISHER)
-    outlet.put("full", b"members")
+def test_it_is_started_again_when_it_dies_and_is_filled_again(embedded, open_sender, listen):
+    sender = open_sender(embedded.url, PUBLISHER)
+    sender.put("full", b"members")
     running = listen(embedded.url, PARTY, "full")
     running.wait_for("full", b"members")
     for _ in range(3):
@@ -63,13 +63,13 @@ def test_it_is_started_again_when_it_dies_and_is_filled_again(embedded, open_out
     assert not any(state.refused for state in running.states)
 
 
-def test_an_anonymous_client_may_subscribe_and_not_publish(embedded, open_outlet, listen):
+def test_an_anonymous_client_may_subscribe_and_not_publish(embedded, open_sender, listen):
     anonymous = listen(embedded.url, Access(), "rtm", "marker").wait_connected()
-    outlet = open_outlet(embedded.url, PUBLISHER)
-    outlet.put("rtm", b"real")
+    sender = open_sender(embedded.url, PUBLISHER)
+    sender.put("rtm", b"real")
     anonymous.wait_for("rtm", b"real")
-    outlet.close()
-    forger = open_outlet(embedded.url, Access())
+    sender.close()
+    forger = open_sender(embedded.url, Access())
     forger.put("rtm", b"forged")
     wait_problem(forger, "may publish")
     late = listen(embedded.url, Access(), "rtm")
@@ -77,11 +77,11 @@ def test_an_anonymous_client_may_subscribe_and_not_publish(embedded, open_outlet
     assert set(anonymous.heard("rtm") + late.heard("rtm")) == {b"real"}
 
 
-def test_parties_come_and_go_with_no_restart(embedded, open_outlet, listen):
+def test_parties_come_and_go_with_no_restart(embedded, open_sender, listen):
     leaver, joiner = Access("leaver", "goodbye"), Access('Søren "$HOME" #1', "pæss word")
     broker, pid = embedded.embedded, embedded.embedded.pid
-    outlet = open_outlet(embedded.url, PUBLISHER)
-    outlet.put("rtm", b"first")
+    sender = open_sender(embedded.url, PUBLISHER)
+    sender.put("rtm", b"first")
     broker.set_logins([login_for(PARTY), login_for(leaver)])
     staying, leaving = (listen(embedded.url, each, "rtm") for each in (PARTY, leaver))
     for listener in (staying, leaving):
@@ -89,7 +89,7 @@ def test_parties_come_and_go_with_no_restart(embedded, open_outlet, listen):
 
     broker.set_logins([login_for(PARTY), login_for(joiner)])
     wait_until(lambda: leaving.states[-1].refused, "the removed party to be refused")
-    outlet.put("rtm", b"second")
+    sender.put("rtm", b"second")
     for listener in (staying, listen(embedded.url, joiner, "rtm")):
         listener.wait_for("rtm", b"second")
     assert leaving.heard("rtm") == [b"first"]
@@ -97,16 +97,16 @@ def test_parties_come_and_go_with_no_restart(embedded, open_outlet, listen):
     assert broker.pid == pid
 
 
-def test_a_party_hears_nothing_of_a_topic_that_it_is_denied(embedded, open_outlet, listen):
+def test_a_party_hears_nothing_of_a_topic_that_it_is_denied(embedded, open_sender, listen):
     embedded.embedded.set_logins([login_for(PARTY, deny=("membership.>",))])
-    outlet = open_outlet(embedded.url, PUBLISHER)
-    outlet.put("membership.full", b"retained")
-    outlet.put("rtm", b"retained")
-    wait_delivered(outlet)
+    sender = open_sender(embedded.url, PUBLISHER)
+    sender.put("membership.full", b"retained")
+    sender.put("rtm", b"retained")
+    wait_delivered(sender)
     party = listen(embedded.url, PARTY, "membership.full", "rtm")
     party.wait_for("rtm", b"retained")
-    outlet.put("membership.full", b"live")
-    outlet.put("rtm", b"live")
+    sender.put("membership.full", b"live")
+    sender.put("rtm", b"live")
     party.wait_for("rtm", b"live")
     assert party.heard("membership.full") == []
 
@@ -120,7 +120,7 @@ def test_a_client_certificate_can_be_required(tmp_path, tls, listen):
         assert not any(state.connected for state in without.states)
 
 
-def test_it_serves_2000_clients(embedded, open_outlet, cleanup):
+def test_it_serves_2000_clients(embedded, open_sender, cleanup):
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 4096), hard))
     cleanup.callback(resource.setrlimit, resource.RLIMIT_NOFILE, (soft, hard))
@@ -132,18 +132,18 @@ def test_it_serves_2000_clients(embedded, open_outlet, cleanup):
         client.sendall(b"\x82\x08\0\1\0\3rtm\1")
         clients.append(cleanup.enter_context(client.makefile("rb")))
     assert {client.read(9) for client in clients} == {b"\x20\2\0\0\x90\3\0\1\1"}
-    open_outlet(embedded.url, PUBLISHER).put("rtm", b"price")
+    open_sender(embedded.url, PUBLISHER).put("rtm", b"price")
     assert {client.read(14)[-5:] for client in clients} == {b"price"}
 
 
 def test_it_retains_a_message_as_large_as_five_million_households_gzipped(
-    embedded, open_outlet, listen
+    embedded, open_sender, listen
 ):
     payload = random.Random(5).randbytes(1_000_000) * 90
-    outlet = open_outlet(embedded.url, PUBLISHER)
-    outlet.put("full", payload)
-    wait_delivered(outlet)
-    outlet.close()
+    sender = open_sender(embedded.url, PUBLISHER)
+    sender.put("full", payload)
+    wait_delivered(sender)
+    sender.close()
     listen(embedded.url, PARTY, "full").wait_for("full", payload)
 
 

@@ -1,4 +1,4 @@
-"""The outlet's rules that do not depend on the kind of broker."""
+"""The sender's rules that do not depend on the kind of broker."""
 
 import threading
 
@@ -19,21 +19,21 @@ from support.listening import wait_delivered, wait_problem
     ids=["mqtt hangs up", "mqtt drops it", "stomp"],
 )
 def test_a_size_limit_is_a_problem_that_holds_up_no_other_topic(
-    tmp_path, open_outlet, listen, make
+    tmp_path, open_sender, listen, make
 ):
     with make(tmp_path) as broker:
-        outlet = open_outlet(broker.url, PUBLISHER)
+        sender = open_sender(broker.url, PUBLISHER)
         listener = listen(broker.url, PARTY, "rtm", "full")
-        outlet.put("full", b"x" * 20_000)
-        assert "full (20,000 bytes)" in wait_problem(outlet, "size limit")
-        outlet.put("rtm", b"price")
+        sender.put("full", b"x" * 20_000)
+        assert "full (20,000 bytes)" in wait_problem(sender, "size limit")
+        sender.put("rtm", b"price")
         listener.wait_for("rtm", b"price")
-        outlet.put("full", b"smaller")
+        sender.put("full", b"smaller")
         listener.wait_for("full", b"smaller")
-        wait_delivered(outlet)
+        wait_delivered(sender)
 
 
-def test_nothing_leaves_while_sending_is_not_allowed(mosquitto, open_outlet, listen):
+def test_nothing_leaves_while_sending_is_not_allowed(mosquitto, open_sender, listen):
     allowed, asked = threading.Event(), []
 
     def may_send():
@@ -41,38 +41,38 @@ def test_nothing_leaves_while_sending_is_not_allowed(mosquitto, open_outlet, lis
         return allowed.is_set()
 
     listener = listen(mosquitto.url, PARTY, "rtm").wait_connected()
-    outlet = open_outlet(mosquitto.url, PUBLISHER, may_send=may_send)
-    outlet.put("rtm", b"fenced")
-    wait_until(lambda: len(asked) > 3, "the outlet to try")
-    outlet.put("rtm", b"allowed")
+    sender = open_sender(mosquitto.url, PUBLISHER, may_send=may_send)
+    sender.put("rtm", b"fenced")
+    wait_until(lambda: len(asked) > 3, "the sender to try")
+    sender.put("rtm", b"allowed")
     allowed.set()
     listener.wait_for("rtm", b"allowed")
     assert b"fenced" not in listener.heard("rtm")
 
 
-def test_a_message_is_sent_again_at_the_period_that_was_asked_for(mosquitto, open_outlet, listen):
+def test_a_message_is_sent_again_at_the_period_that_was_asked_for(mosquitto, open_sender, listen):
     listener = listen(mosquitto.url, PARTY, "rtm")
-    open_outlet(mosquitto.url, PUBLISHER, resend_seconds=0.1).put("rtm", b"price")
+    open_sender(mosquitto.url, PUBLISHER, resend_seconds=0.1).put("rtm", b"price")
     wait_until(lambda: len(listener.heard("rtm")) > 4, "repeats")
 
 
-def test_a_rival_publisher_is_a_problem(mosquitto, open_outlet):
-    ours, rival = (open_outlet(mosquitto.url, PUBLISHER) for _ in range(2))
+def test_a_rival_publisher_is_a_problem(mosquitto, open_sender):
+    ours, rival = (open_sender(mosquitto.url, PUBLISHER) for _ in range(2))
     ours.put("rtm", b"ours")
     rival.put("rtm", b"theirs")
     wait_problem(ours, "another publisher that overwrites rtm")
 
 
-def test_brokers_that_share_nothing_are_all_filled(tmp_path, mosquitto, open_outlet, listen):
+def test_brokers_that_share_nothing_are_all_filled(tmp_path, mosquitto, open_sender, listen):
     with Mosquitto(tmp_path / "spare") as spare:
-        outlet = open_outlet(f"failover:({mosquitto.url},{spare.url})", PUBLISHER)
-        outlet.put("full", b"members")
+        sender = open_sender(f"failover:({mosquitto.url},{spare.url})", PUBLISHER)
+        sender.put("full", b"members")
         for broker in (mosquitto, spare):
             listen(broker.url, PARTY, "full").wait_for("full", b"members")
 
 
-def test_closing_waits_for_what_was_put(mosquitto, open_outlet, listen):
-    outlet = open_outlet(mosquitto.url, PUBLISHER)
-    outlet.put("rtm", b"last")
-    outlet.close(60)
+def test_closing_waits_for_what_was_put(mosquitto, open_sender, listen):
+    sender = open_sender(mosquitto.url, PUBLISHER)
+    sender.put("rtm", b"last")
+    sender.close(60)
     listen(mosquitto.url, PARTY, "rtm").wait_for("rtm", b"last")
