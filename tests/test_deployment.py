@@ -78,6 +78,7 @@ def assert_serves(volume, command, url, **login):
     assert run(*health_check).code == 1
 
 
+@pytest.mark.slow
 def test_the_default_compose_file_serves_parties_over_tls(volume):
     compose = services("compose.yaml", {})
     ecogrid(*compose["init"]["command"])
@@ -93,6 +94,7 @@ def test_the_default_compose_file_serves_parties_over_tls(volume):
     assert_serves(volume, compose["market"]["command"], url, ca_file=volume / "tls-ca.pem", **login)
 
 
+@pytest.mark.slow
 def test_the_activemq_compose_file_serves_a_market(volume, tmp_path, postgres_url, monkeypatch):
     compose = services("compose.activemq.yaml", DOT_ENV)
     market, broker, store = (compose[name] for name in ("market", "activemq", "postgres"))
@@ -180,6 +182,7 @@ def test_the_image_is_given_all_that_the_package_is_built_from():
     assert {path.split("/")[0] for path in needed} <= copied
 
 
+@pytest.mark.slow
 def test_the_unit_serves_the_market_in_its_state_directory(volume):
     unit = configparser.ConfigParser(interpolation=None)
     unit.read(UNIT)

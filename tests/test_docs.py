@@ -27,6 +27,7 @@ def test_ci_runs_the_readme_s_test_command():
     assert command in (ROOT / ".ci/run").read_text().splitlines()
 
 
+@pytest.mark.slow
 def test_the_readme_s_optimizer_follows_the_readme_s_market(tmp_path):
     broker, http = free_port(), free_port()
     operator = snippets("README.md", "sh")[1].replace(
@@ -50,6 +51,7 @@ def test_the_readme_s_optimizer_follows_the_readme_s_market(tmp_path):
             process.wait(60)
 
 
+@pytest.mark.slow
 def test_the_snippets_on_streams_run(tmp_path):
     create_market(tmp_path / "market").close()
     (tmp_path / "prices.csv").write_text("time,DKK/MWh\n2090-01-01T00:00Z,1\n2090-01-01T01:00Z,2\n")

@@ -35,6 +35,7 @@ def retained(market):
     return {message.topic: message.payload for message in heard if message.retain}
 
 
+@pytest.mark.slow
 def test_a_late_client_receives_the_retained_prices_and_announcements(served):
     messages, verifier = retained(served), Verifier(trust_of(served))
     for update in ("full", "changes"):

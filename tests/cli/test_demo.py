@@ -4,11 +4,13 @@ import signal
 import subprocess
 
 import httpx
+import pytest
 
 from ecogrid import Market
 from support.markets import ECOGRID, run
 
 
+@pytest.mark.slow
 def test_the_demo_shows_every_step_serves_its_page_and_leaves_nothing(tmp_path):
     command, env = [*ECOGRID, "demo", "--keep-running"], os.environ | {"TMPDIR": str(tmp_path)}
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env) as demo:
@@ -29,6 +31,7 @@ def test_the_demo_shows_every_step_serves_its_page_and_leaves_nothing(tmp_path):
     assert (demo.returncode, [*tmp_path.iterdir()]) == (0, [])
 
 
+@pytest.mark.slow
 def test_a_step_that_goes_wrong_fails_the_demo(monkeypatch):
     assign = Market.assign
     monkeypatch.setattr(

@@ -344,6 +344,7 @@ def test_a_locked_trial_that_runs_is_not_undone_without_displace(ecogrid, market
     assert market.experiments.get("trial").state == "cancelled"
 
 
+@pytest.mark.slow
 def test_a_row_that_the_sheet_hides_is_told_of_or_left_out(ecogrid, market, tmp_path):
     book = Workbook()
     for cell in ("install_number", 1, 8, 2):

@@ -65,6 +65,7 @@ def test_a_restart_during_an_outage_answers_as_if_it_had_never_stopped(stage, st
     assert await_event(market, LinkLost).broker == down
 
 
+@pytest.mark.slow
 def test_the_floor_outlives_the_stored_announcements(stage, state, history):
     stage.clock.advance(2 * DAY)
     replay(stage, history)
@@ -74,6 +75,7 @@ def test_the_floor_outlives_the_stored_announcements(stage, state, history):
     assert stage.subscribe(state_dir=state).price(77777).value == 300
 
 
+@pytest.mark.slow
 def test_the_market_outlives_the_stored_announcements(stage, state, history):
     stage.clock.advance(2 * DAY)
     stage.announce([(77777, stage.stream("a"), NOW, None)], market="other")
@@ -94,6 +96,7 @@ def test_the_floor_outlives_the_stored_price(stage, state):
     assert market.forecast(77777) == []
 
 
+@pytest.mark.slow
 def test_the_floor_outlives_the_signer_of_the_stored_messages(stage, state):
     a, lasting = stage.priced("a", 100), stage.signs.signer
     full, changes = stage.announce([(77777, a, NOW, None)])

@@ -245,6 +245,7 @@ def announce(sender, steps):
     return states
 
 
+@pytest.mark.slow
 @given(st.lists(assignments | st.just("full"), max_size=10), st.randoms(use_true_random=True))
 def test_the_last_full_and_changes_give_the_operators_state_whatever_else_arrived(steps, random):
     sender = Publisher()

@@ -5,6 +5,8 @@ import sys
 import threading
 import weakref
 
+import pytest
+
 from ecogrid.wire import price_messages
 from support.ageing import Ageing
 from support.environment import wait_until
@@ -20,6 +22,7 @@ def blocks_in_use():
     return sys.getallocatedblocks() - cursors
 
 
+@pytest.mark.slow
 def test_memory_threads_and_stored_messages_stay_flat_as_the_days_pass(tmp_path):
     with Ageing(tmp_path, HOUR, retention_days=2) as ageing:
         ageing.live(5)

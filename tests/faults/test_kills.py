@@ -33,6 +33,7 @@ def victims(chance):
         yield from chance.sample(VICTIMS, len(VICTIMS))
 
 
+@pytest.mark.slow
 @pytest.mark.timeout(300 + 60 * KILLS)
 def test_no_kill_loses_a_change_prices_a_slot_twice_or_reuses_a_sequence(tmp_path, store):
     chance, kills, waits = random.Random(SEED), Counter(), []

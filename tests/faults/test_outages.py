@@ -66,6 +66,7 @@ def test_the_embedded_broker_is_started_again_and_filled_again(tmp_path, clock):
         assert len(stored_messages(market)) == issued
 
 
+@pytest.mark.slow
 def test_after_an_outage_the_broker_gets_what_is_current_and_no_backlog(mosquitto, tmp_path, clock):
     with market_on(mosquitto, PUBLISHER, tmp_path, clock) as market, Service(market) as service:
         wait_until(lambda: await_slot(market).delivered)
@@ -89,6 +90,7 @@ def test_after_an_outage_the_broker_gets_what_is_current_and_no_backlog(mosquitt
         wait_until(lambda: not market.status().alarms, "the alarm to clear")
 
 
+@pytest.mark.slow
 def test_a_message_that_does_not_come_back_raises_an_alarm(mosquitto, tmp_path, clock):
     with market_on(mosquitto, PARTY, tmp_path, clock) as market, Service(market):
         wait_until(lambda: "does not send back" in alarm(lambda: market.status().alarms, "broker:"))
@@ -123,6 +125,7 @@ def test_a_slot_that_the_clock_passes_twice_keeps_its_price(tmp_path, clock):
         tap.check_against_store()
 
 
+@pytest.mark.slow
 def test_a_suspended_process_resumes_with_the_present_slot(tmp_path):
     with stocked_market(tmp_path, market=SHORT_SLOTS) as market, Serve(tmp_path) as serve:
         slot, clock = market.settings.market.slot, market.clock

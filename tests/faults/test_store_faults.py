@@ -65,6 +65,7 @@ def write_to_the_brokers_store(market):
             client.wait_connected()
 
 
+@pytest.mark.slow
 @in_own_namespaces
 def test_a_full_disk_stops_the_market_only_until_there_is_space(tmp_path):
     mount = [require_program("mount"), "-t", "tmpfs", "-o", "size=150m", "tmpfs", tmp_path]
@@ -99,6 +100,7 @@ def test_a_full_disk_stops_the_market_only_until_there_is_space(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["market"]
 
 
+@pytest.mark.slow
 def test_a_write_that_is_cut_short_changes_nothing(tmp_path):
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2**17, 2**17))
@@ -114,6 +116,7 @@ def test_a_write_that_is_cut_short_changes_nothing(tmp_path):
         assert_whole(market)
 
 
+@pytest.mark.slow
 def test_a_locked_store_gives_an_error_and_an_alarm_until_it_is_free(tmp_path, clock, store):
     store["lock_timeout_seconds"] = 0.5
     market = stocked_market(tmp_path, clock=clock, store=store)

@@ -46,6 +46,7 @@ def test_nobody_is_put_back_on_a_stream_that_has_been_retired(market):
     assert course(market, 1) == [("spot", 0, 60), ("spot", 120, None)]
 
 
+@pytest.mark.slow
 def test_changes_undone_in_any_order_leave_what_the_others_alone_would_have_made(market):
     draw = random.Random(6)
     for household in range(100, 125):

@@ -38,6 +38,7 @@ def market_of(count):
     return Members(STREAMS, numbers, start, end, numbers % 3)
 
 
+@pytest.mark.slow
 @given(
     st.dictionaries(households, naive_timelines),
     st.lists(st.dictionaries(households, st.tuples(naive_timelines, instants)), max_size=3),

@@ -32,6 +32,7 @@ def break_in(old, new):
     return None
 
 
+@pytest.mark.slow
 def test_every_released_name_argument_flag_and_route_is_still_there():
     today = runpy.run_path(HERE / "surface.py")["surface"]((HERE / "names.txt").read_text())
     breaks = {}

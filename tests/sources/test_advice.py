@@ -181,6 +181,7 @@ def test_advice_works_when_it_is_followed(attempt, command, content, first, advi
     assert expected in (" ".join(result.out.split()) if "read" not in command else result.out)
 
 
+@pytest.mark.slow
 def test_every_message_that_names_an_option_is_among_those_tried(attempt):
     said = " ".join(attempt(*case[:3]).err for case in CASES)
     root = Path(sources.__file__).parent

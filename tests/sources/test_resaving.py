@@ -59,6 +59,7 @@ def saved_again(rows, choose):
     return text.getvalue().encode(encoding)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "area"),
     [

@@ -46,6 +46,7 @@ def test_a_plain_url_for_a_tls_port_is_pointed_out(mosquitto, listen):
     assert "scheme" in state.reason
 
 
+@pytest.mark.slow
 def test_mosquitto_admits_only_a_client_with_a_certificate_when_it_is_told_to(
     tmp_path, tls, listen
 ):

@@ -59,6 +59,7 @@ def test_a_plain_self_signed_certificate_can_be_pinned(market, tmp_path, both_pa
     assert accepted(market, tmp_path, "signer.pem") == (stream("a"),)
 
 
+@pytest.mark.slow
 def test_a_ca_and_a_bare_leaf_from_openssl_work(market, tmp_path, both_paths):
     openssl(tmp_path, "req -x509 -newkey rsa:2048 -nodes -keyout ca.key -out ca.pem -subj /CN=ca")
     openssl(tmp_path, "req -newkey rsa:2048 -nodes -keyout signer.key -out csr -subj /CN=me")
@@ -66,6 +67,7 @@ def test_a_ca_and_a_bare_leaf_from_openssl_work(market, tmp_path, both_paths):
     assert accepted(market, tmp_path, "ca.pem") == (stream("a"),)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [x509.Version.v1, x509.Version.v3])
 def test_a_root_without_basic_constraints_works_as_it_does_in_openssl(market, tmp_path, version):
     (tmp_path / "bare").write_text("[req]\ndistinguished_name=req\n")
@@ -87,6 +89,7 @@ def test_a_pinned_self_signed_certificate_that_is_not_a_ca_vouches_for_no_other(
         trusts(pinned, make("leaf", pinned))
 
 
+@pytest.mark.slow
 def test_the_recipe_for_your_own_pki_works(market, tmp_path):
     require_program("openssl")
     recipe = re.search(r"```sh\n(openssl.*?)```", (ROOT / "certs/README.md").read_text(), re.DOTALL)

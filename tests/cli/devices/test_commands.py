@@ -51,6 +51,7 @@ def test_a_span_with_a_gap_or_no_prices_is_not_exported(export, tmp_path, form):
     assert not (tmp_path / "file").exists()
 
 
+@pytest.mark.slow
 def test_poll_reads_a_relay_that_logs_in_to_the_market_over_tls(tmp_path):
     port, password = free_port(), tmp_path / "password"
     with stocked_market(tmp_path / "market", http={"tls": True}) as market, answering(market):

@@ -29,6 +29,7 @@ def length(event):
     return datetime.fromisoformat(interval["end"]) - datetime.fromisoformat(interval["start"])
 
 
+@pytest.mark.slow
 def test_an_event_is_created_changed_shown_and_cancelled(vtn, ecogrid):
     vtn.party("home", household=1)
     calling = ["--stream", "spot", "--from", "+2h", "--for", "1h", "--notice", "30m", "--json"]
@@ -48,6 +49,7 @@ def test_an_event_is_created_changed_shown_and_cancelled(vtn, ecogrid):
     ]
 
 
+@pytest.mark.slow
 def test_an_event_reaches_a_dras_client_until_it_is_cancelled(vtn, ecogrid):
     dras = Device(vtn.http, vtn.party("dras", register=False, household=1, dras=True).login)
     assert (dras.price(), dras.pending()) == (1.0, False)
@@ -62,6 +64,7 @@ def test_an_event_reaches_a_dras_client_until_it_is_cancelled(vtn, ecogrid):
     assert (dras.price(), dras.pending()) == (1.0, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "code", "words"),
     [
@@ -89,6 +92,7 @@ def test_a_market_without_the_gateway_says_how_to_turn_it_on(tmp_path):
     assert "[gateways.interop]" in result.err
 
 
+@pytest.mark.slow
 def test_readings_are_exported_beside_their_stream_and_safe_for_a_spreadsheet(vtn, ecogrid):
     reading = {"start": format_utc(vtn.market.clock.now() + MINUTE), "value": "-12.5"}
     vtn.party("home", household=1)("EiCreateUsage", readings=[reading | {"resource": "=A1"}])

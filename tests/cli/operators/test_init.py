@@ -111,6 +111,7 @@ def test_an_existing_market_is_never_overwritten(tmp_path):
     assert (tmp_path / "keys/signer.key").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_database_that_is_missing_or_taken_leaves_the_directory_as_it_was(tmp_path, postgres_url):
     made(tmp_path / "first", "--store", postgres_url)
     (second := tmp_path / "second").mkdir()

@@ -28,6 +28,7 @@ def install(keys, folder, identity):
     return keys("install", "--key", key, "--certificate", certificate)
 
 
+@pytest.mark.slow
 def test_the_crl_grows_with_each_revocation_and_spares_the_rest(market, keys):
     signed = []
     for _ in range(3):

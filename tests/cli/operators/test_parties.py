@@ -35,6 +35,7 @@ def test_a_password_is_shown_once_and_dies_with_its_party(market, party):
     assert market.parties.roll().by_password(*second.values()).household is None
 
 
+@pytest.mark.slow
 def test_a_refused_command_changes_nothing(market, party):
     party("add", "heatco", "--certificate", market.directory.trust)
     for arguments, words in [

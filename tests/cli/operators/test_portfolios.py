@@ -26,6 +26,7 @@ def file(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_a_portfolio_is_read_from_a_file_shown_changed_and_logged(market, party, file):
     def held():
         return party("portfolio", "heatco", "--json").json()["households"]
@@ -95,6 +96,7 @@ def test_at_the_limit_a_household_gets_only_a_login_and_a_portfolio_is_refused(m
     assert party("add", "c", "--portfolio", file).code == 0
 
 
+@pytest.mark.slow
 def test_what_a_party_fetches_is_read_only_as_its_own(market, tmp_path):
     login = populate(market).parties.add("heatco", portfolio=OURS)
     market.announce("full")

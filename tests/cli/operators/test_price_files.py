@@ -33,6 +33,7 @@ def file(tmp_path):
     return path
 
 
+@pytest.mark.slow
 def test_every_public_file_gives_exactly_its_expected_series():
     expectations = sorted(public_file("prices/expected").iterdir())
     assert expectations

@@ -173,6 +173,7 @@ def watch(stage, options, **variables):
     return process
 
 
+@pytest.mark.slow
 def test_watch_prints_json_lines_as_things_happen_and_ends_cleanly_on_sigterm(stage):
     announced = f"tcp://127.0.0.1:{free_port()}?a=b"
     a, b = stage.priced("a", *[1] * 3, url=announced), stage.priced("b", *[2] * 3)
@@ -195,6 +196,7 @@ def test_watch_prints_json_lines_as_things_happen_and_ends_cleanly_on_sigterm(st
     assert Path("state/full.state").exists()
 
 
+@pytest.mark.slow
 def test_watch_prints_sentences_and_ends_cleanly_on_sigint(stage):
     stage.announce([(77777, stage.priced("a", *["412.50"] * 3), NOW, None)])
     Path("password").write_text(f"{PARTY.password}\r\n", "utf-8-sig")

@@ -71,6 +71,7 @@ def test_a_table_goes_to_stdout_or_to_a_file_that_json_reports_on(ecogrid, tmp_p
     assert "has no rows" in ecogrid("export", "prices").err
 
 
+@pytest.mark.slow
 def test_audit_exits_with_one_when_a_row_was_edited(ecogrid, market, tmp_path):
     assert "nothing was checked by a signature" in ecogrid("audit").out
     Issuer(market).step()

@@ -82,6 +82,7 @@ def test_a_full_that_the_retained_changes_have_left_behind_is_not_answered_from(
     assert "build on the full announcement 2, which did not come" in message
 
 
+@pytest.mark.slow
 def test_an_unreachable_broker_is_named(stage):
     url = f"mqtt://127.0.0.1:{free_port()}"
     with pytest.raises(BrokerError, match=f"{url} cannot be reached"):
@@ -94,6 +95,7 @@ def test_a_wrong_password_is_named_at_once_and_not_repeated(stage):
     assert "not-the-secret" not in str(caught.value)
 
 
+@pytest.mark.slow
 def test_a_broker_that_retains_nothing_is_named_with_the_topic(stage):
     with pytest.raises(MembershipUnknownError, match=f"no announcement on {stage.full_topic}"):
         stage.subscribe(timeout=2 * SHORT)
@@ -123,6 +125,7 @@ def test_sha1_needs_legacy_mode(stage):
     assert stage.subscribe(legacy=True).price(77777).value == 7
 
 
+@pytest.mark.slow
 def test_time_spent_verifying_does_not_count_against_the_timeout(stage, monkeypatch):
     a = stage.priced("a", 1)
     stage.announce([(77777, a, NOW, None)])

@@ -1,5 +1,6 @@
 from itertools import pairwise
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -30,6 +31,7 @@ def members(draw):
 steps = st.tuples(st.sampled_from(["full", "changes", "time", "time"]), members(), instants)
 
 
+@pytest.mark.slow
 @given(members(), st.lists(steps, max_size=6))
 def test_an_outlook_agrees_with_resolving_every_household(first, steps):
     full = index = MembershipIndex.of(first)

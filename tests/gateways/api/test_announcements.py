@@ -5,6 +5,7 @@ from support.markets import create_market, trust_of
 from support.web import answering, login
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("above", "media_type"), [(2**30, "application/xml"), (0, "application/gzip")]
 )

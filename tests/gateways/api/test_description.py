@@ -11,6 +11,8 @@ from support.environment import wait_until
 from support.markets import HOUR, NOON, create_market, http_client, series
 from support.web import login
 
+pytestmark = pytest.mark.slow
+
 CHECKS = (
     "not_a_server_error",
     "status_code_conformance",

@@ -93,6 +93,7 @@ def test_a_body_that_is_not_plain_json_is_explained(client, engine, content_type
     assert cause in answer.json()["detail"]
 
 
+@pytest.mark.slow
 def test_a_posted_price_reaches_an_optimizer_and_is_then_final(market, clock, engine):
     market.streams.add("spot", flat=100)
     market.assign(77777, "spot")

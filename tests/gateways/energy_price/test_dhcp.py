@@ -123,6 +123,7 @@ def building():
         yield router, device
 
 
+@pytest.mark.slow
 def test_dnsmasq_and_dhclient_lead_a_device_to_the_relay(tmp_path, building):
     (router, device), file = building, tmp_path.joinpath
     dnsmasq, dhclient, ip = map(require_program, ("dnsmasq", "dhclient", "ip"))

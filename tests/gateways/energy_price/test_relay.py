@@ -74,6 +74,7 @@ def price_now(client, clock):
     return price and price.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["broker", "json"])
 def test_a_relay_goes_on_through_an_outage_and_stops_at_valid_till(market, pump, clock, source):
     with ExitStack() as upstream_up, ExitStack() as building:
@@ -105,6 +106,7 @@ def test_a_relay_goes_on_through_an_outage_and_stops_at_valid_till(market, pump,
             wait_until(lambda: price_now(device, clock) == 1550, "prices again")
 
 
+@pytest.mark.slow
 def test_a_relay_stops_when_the_membership_has_expired(market, pump, clock):
     market.assign(1, "flat")
     with ExitStack() as building:

@@ -2,6 +2,8 @@ import json
 from contextlib import contextmanager
 from types import SimpleNamespace
 
+import pytest
+
 from ecogrid.gateways.app import serving
 from ecogrid.transport.access import Access
 from ecogrid.transport.topics import to_mqtt
@@ -9,6 +11,8 @@ from support.environment import wait_until
 from support.interop import Party, interop_market
 from support.listening import Listening, plain_client
 from support.markets import HOUR, http_client
+
+pytestmark = pytest.mark.slow
 
 
 @contextmanager

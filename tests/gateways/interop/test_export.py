@@ -1,3 +1,5 @@
+import pytest
+
 from ecogrid.gateways.interop.export import export_readings
 from ecogrid.gateways.interop.node import Node
 from ecogrid.market.analysis.pseudonyms import read_key
@@ -6,6 +8,7 @@ from support.experiments import read_csv
 from support.markets import MINUTE
 
 
+@pytest.mark.slow
 def test_pseudonyms_leave_no_install_number_in_any_column_or_in_the_order(vtn, tmp_path):
     households, start = range(7_654_321, 7_654_329), format_utc(vtn.market.clock.now() + MINUTE)
     vtn.market.assign(households, "spot")

@@ -19,6 +19,7 @@ def copy_store(source, target):
         live.backup(copy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["backup", "copy of the directory", "store alone"])
 def test_modification_numbers_go_on_rising_after_a_restore(tmp_path, market, clock, vtn, ven, way):
     ven.news()

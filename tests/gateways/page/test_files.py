@@ -1,3 +1,4 @@
+import pytest
 from lxml import html
 
 from support.web import answering
@@ -16,6 +17,7 @@ def test_only_the_pages_own_files_are_served(market):
             assert client.get(f"/static/{name}").status_code == 404
 
 
+@pytest.mark.slow
 def test_an_unchanged_file_is_not_sent_again(market):
     with answering(market) as client:
         known = {"if-none-match": client.get("/static/page.js").headers["etag"]}

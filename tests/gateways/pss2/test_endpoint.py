@@ -45,6 +45,7 @@ def told(schedule):
     return schedule.currentPriceDPKWH, entries
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wsdl", ["specs/PSS2WS.wsdl", None], ids=["original", "ours"])
 def test_suds_gets_right_answers_over_tls_before_and_after_a_reassignment(tmp_path, clock, wsdl):
     wsdl = wsdl and public_file(wsdl)
@@ -101,6 +102,7 @@ def test_the_wsdl_names_the_address_that_it_was_asked_at(http):
     assert http.get(SOAP_PATH).status_code == 405
 
 
+@pytest.mark.slow
 def test_every_gateway_gives_the_brokers_price_after_a_late_change(market, clock):
     market.streams.add("spot", flat="612.345678")
     market.assign(1, "spot")

@@ -38,6 +38,7 @@ def edit(market, script):
         db.executescript(script)
 
 
+@pytest.mark.slow
 def test_an_untouched_market_passes_and_an_edited_row_and_message_fail(tmp_path, clock, store):
     with create_market(tmp_path / "market", clock, store=store) as market:
         make_history(market, tmp_path)
@@ -58,6 +59,7 @@ def test_an_untouched_market_passes_and_an_edited_row_and_message_fail(tmp_path,
         assert "altered after it was signed" in message
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("history")
 def test_every_kind_of_edit_is_caught(market):
     edits = {
@@ -102,6 +104,7 @@ def test_every_kind_of_edit_is_caught(market):
     assert market.audit().ok
 
 
+@pytest.mark.slow
 def test_messages_hold_after_they_and_their_signers_have_expired(market, clock, history):
     issuer, _ = history
     market.keys.rotate(days=1)
@@ -125,6 +128,7 @@ def test_the_auditors_own_trust_decides(market, tmp_path, clock):
     assert "is not trusted" in report.problems[0]
 
 
+@pytest.mark.slow
 def test_what_retention_has_removed_is_reported_as_not_checked(market, clock, history, tmp_path):
     issuer, _ = history
     edit_settings(market.directory.root, announcements={"full_every_seconds": 23 * 3600})
@@ -153,6 +157,7 @@ def test_moves_that_were_backdated_or_not_yet_announced_are_noted(market):
     assert "(1) are in no archived announcement" in report.notes[1]
 
 
+@pytest.mark.slow
 def test_outages_gzip_sha1_and_a_new_slot_length_raise_no_false_alarm(market, clock, history):
     issuer, _ = history
     issuer.run(1, delivered=False)

@@ -65,6 +65,7 @@ def test_the_allocated_arm_and_the_control_s_price_outlast_a_withdrawal(market, 
     ]
 
 
+@pytest.mark.slow
 def test_it_is_the_mean_of_the_slots_in_any_batches_and_either_format(
     market, tmp_path, table, monkeypatch
 ):

@@ -72,6 +72,7 @@ def test_with_no_strata_and_no_past_it_is_the_difference_of_means(market, design
     assert effect.percent == pytest.approx(100 * difference / control.mean())
 
 
+@pytest.mark.slow
 def test_a_parallel_trial_agrees_with_the_normal_equations(market, design, analyze):
     plan = market.experiments.apply(design(arms=THREE, households={"roster": "roster.csv"}))
     kw = loads(5)
@@ -170,6 +171,7 @@ def test_an_arm_with_one_household_s_readings_has_no_estimate(market, design, an
     assert "too few readings" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_only_prices_that_reached_the_broker_count_as_delivered(market, clock, design, analyze):
     market.experiments.apply(design(start="2027-01-12T12:05", duration="1h"))
     kw = {"kw": loads(1)[:, :12], "start": NOON + 5 * MINUTE, "step": 5 * MINUTE}
@@ -181,6 +183,7 @@ def test_only_prices_that_reached_the_broker_count_as_delivered(market, clock, d
     assert [arm.mean_price for arm in found.arms] == pytest.approx([500, 900])
 
 
+@pytest.mark.slow
 def test_metering_points_need_the_file_of_meters(market, design, tmp_path):
     market.experiments.apply(design())
     points = [f"5713131000000123{n:02}" for n in HOUSEHOLDS]
@@ -247,6 +250,7 @@ def test_the_report_loads_nothing_and_people_s_text_stays_text(
         assert part in "".join(texts)
 
 
+@pytest.mark.slow
 def test_power_is_the_textbook_s_for_two_equal_arms(market, design, tmp_path):
     kw = loads(7)
     path = write_loads(tmp_path / "past.csv", HOUSEHOLDS, START - 10 * DAY, kw)
@@ -270,6 +274,7 @@ def test_power_says_when_the_past_is_shorter_than_the_design(market, design, tmp
         market.experiments.power(design(duration="28d"), path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("households", [{"stream": "spot"}, {"roster": "roster.csv"}])
 def test_power_is_the_same_once_the_design_is_applied_and_once_it_is_over(
     market, clock, design, tmp_path, households
@@ -284,6 +289,7 @@ def test_power_is_the_same_once_the_design_is_applied_and_once_it_is_over(
     assert market.experiments.power(file, path) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("days", [0, 28, 364])
 def test_power_falls_back_on_readings_from_after_the_start(market, design, tmp_path, days):
     path = write_loads(tmp_path / "loads.csv", HOUSEHOLDS, START - 7 * DAY, loads(7))
@@ -416,6 +422,7 @@ def test_prices_from_before_an_enrolment_are_not_owed(market, clock, design, ana
     assert found.prices_delivered == pytest.approx((7 + 6) / (12 + 6))
 
 
+@pytest.mark.slow
 def test_prices_that_a_restore_lost_are_not_counted_as_delivered(market, clock, design, analyze):
     market.experiments.apply(design(start="2027-01-12T12:05", duration="1h"))
     Issuer(market).run(13)

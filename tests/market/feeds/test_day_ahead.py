@@ -237,6 +237,7 @@ def test_prices_fetch_goes_on_past_a_feed_that_fails(ecogrid, service):
     assert "Stored them in the day-ahead layer of spot" in result.out
 
 
+@pytest.mark.slow
 def test_serve_sends_its_slots_while_a_feed_hangs_and_then_the_feeds_prices(open_market, service):
     quick = {"slot_seconds": 2, "lead_seconds": 1}
     with open_market(SYSTEM_CLOCK, {"timeout_seconds": 600}, market=quick) as market:

@@ -175,6 +175,7 @@ def test_past_the_set_age_the_price_is_the_bases_with_an_alarm(market, service, 
     assert added(market) == [*map(Decimal, ("111.90", "55.95", 0, 0, 0, "-167.85"))]
 
 
+@pytest.mark.slow
 def test_a_revised_or_late_row_changes_no_final_price(market, service, serving, tmp_path):
     service.publish_imbalance(LATEST, 110, 50)
     service.publish_imbalance(LATEST, 170, 50, at=NOON + 6 * MINUTE)
@@ -196,6 +197,7 @@ def awaited(serving):
     return [each.name for each in catalogue.active if serving.feeds.awaits(catalogue, each)]
 
 
+@pytest.mark.slow
 def test_a_stream_is_held_at_the_start_after_a_pause_and_when_it_is_new(market, clock, serving):
     market.streams.add("retail", base="rt", rule=Rule(vat=25))
     assert awaited(serving) == ["rt", "retail"]
@@ -242,6 +244,7 @@ def test_serve_sends_its_first_real_time_price_after_the_first_fetch(market, ser
     assert added(market) == [Decimal("223.80")]
 
 
+@pytest.mark.slow
 def test_a_failing_feed_is_an_alarm_and_is_asked_less_often(market, service, serving):
     service.answer_next(503, times=100)
     assert "HTTP 503" in serving.until(NOON + 20 * MINUTE).problems["energinet/imbalance"]
@@ -269,6 +272,7 @@ def test_the_markets_own_limits_hold_an_imbalance(open_market, service, clock):
         assert added(market) == [2500]
 
 
+@pytest.mark.slow
 def test_a_replay_has_the_real_delay_and_calls_no_feed(market, service, ecogrid, tmp_path):
     file = imbalance_file(tmp_path, LATEST - 400 * DAY, 110, 290, None)
     market.streams.add("spot", flat=500)
@@ -293,6 +297,7 @@ def test_a_short_file_from_another_time_of_day_begins_now(market, tmp_path, star
     assert market.prices.schedule("rt")[0].value == Decimal("723.80")
 
 
+@pytest.mark.slow
 def test_stream_show_names_the_row_that_the_final_price_came_from(service, serving, ecogrid):
     service.publish_imbalance(LATEST, 110, 50)
     service.publish_imbalance(LATEST + QUARTER, 900, 50, at=NOON + MINUTE)
@@ -368,6 +373,7 @@ def trial(market, service, serving, clock, tmp_path):
     return plan
 
 
+@pytest.mark.slow
 def test_both_kinds_are_arms_in_the_exports_and_pass_the_audit(market, trial, ecogrid, tmp_path):
     for table in "slots", "imbalances":
         assert ecogrid(f"export {table} --experiment trial --out {tmp_path}/{table}.csv").code == 0
@@ -390,6 +396,7 @@ def test_both_kinds_are_arms_in_the_exports_and_pass_the_audit(market, trial, ec
     assert (report.ok, report.final_prices) == (True, 15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [

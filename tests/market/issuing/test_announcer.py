@@ -181,6 +181,7 @@ def markets(tmp_path_factory):
         yield ((market, first) for first in itertools.count(0, len(HOUSEHOLDS)))
 
 
+@pytest.mark.slow
 @settings(max_examples=80)
 @given(steps=STEPS, data=st.data())
 def test_the_last_full_and_changes_equal_the_store_whatever_came_before(markets, steps, data):

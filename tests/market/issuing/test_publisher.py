@@ -160,6 +160,7 @@ def test_topics_that_a_stream_leaves_are_cleared(air, market):
     assert [*air.raw.values()] == [None] * 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("midnight", "hours"),
     [(datetime(2027, 3, 27, 23, tzinfo=UTC), 23), (datetime(2027, 10, 30, 22, tzinfo=UTC), 25)],

@@ -13,6 +13,7 @@ def values(market, stream):
     return [[price.value for price in each] for each in found]
 
 
+@pytest.mark.slow
 def test_changes_undone_in_any_order_leave_what_the_others_alone_would_have_made(market):
     draw = random.Random(13)
 
@@ -49,6 +50,7 @@ def test_a_price_that_has_passed_cannot_be_undone(market, clock):
     assert market.log(1)[0].id == change
 
 
+@pytest.mark.slow
 def test_clearing_the_only_layer_warns_of_the_slots_left_without_a_price(market):
     market.streams.add("spot")
     market.prices.put("spot", series(NOON, HOUR, 100, 200))

@@ -68,6 +68,7 @@ def assert_refused(market, words, **options):
         subscriber(market, **options).start()
 
 
+@pytest.mark.slow
 def test_a_wrong_password_is_refused(served):
     login = admitted(served, "heatco")
     with subscriber(served, **login) as optimizer:
@@ -76,6 +77,7 @@ def test_a_wrong_password_is_refused(served):
     assert_refused(served, "login", **login | {"username": "nobody"})
 
 
+@pytest.mark.slow
 def test_a_removed_party_is_cut_off_and_refused_and_no_other_is_disturbed(served):
     leaving, staying = admitted(served, "leaving"), admitted(served, "staying")
     with subscriber(served, **leaving) as gone, Wiretap(served, Access(**staying)) as stays:
@@ -93,6 +95,7 @@ def test_a_removed_party_is_cut_off_and_refused_and_no_other_is_disturbed(served
     assert_refused(served, "login", **leaving)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("role", [["--operator"], None], ids=["party", "anonymous"])
 def test_only_the_market_may_publish(served, role):
     login = admitted(served, "meddler", *role) if role else {"ca_file": served.directory.tls_ca}
@@ -108,6 +111,7 @@ def test_only_the_market_may_publish(served, role):
         await_agreement(optimizer, served)
 
 
+@pytest.mark.slow
 def test_a_subscriber_notices_nothing_of_a_rotation_with_the_ca_key_offline(served, tmp_path):
     offline = served.directory.ca_key.rename(tmp_path / "offline.key")
     with subscriber(served, ca_file=served.directory.tls_ca) as optimizer:
@@ -120,6 +124,7 @@ def test_a_subscriber_notices_nothing_of_a_rotation_with_the_ca_key_offline(serv
     assert served.keys.signer().certificate.serial_number == int(serial, 16)
 
 
+@pytest.mark.slow
 def test_a_revoked_signer_is_refused_and_its_successor_is_not(served):
     files, stolen = served.directory, served.directory.signer.read_bytes()
     old = served.keys.signer().certificate.serial_number
@@ -150,6 +155,7 @@ def test_a_revoked_signer_is_refused_and_its_successor_is_not(served):
         served.announce()
 
 
+@pytest.mark.slow
 def test_the_broker_can_ask_for_client_certificates_too(tmp_path):
     tables = {"broker": {"tls": True}, "tls": {"broker_client_ca_file": "tls-ca.pem"}}
     with stocked_market(tmp_path, **tables) as market:
@@ -185,6 +191,7 @@ def test_nothing_listens_off_loopback_without_tls(tmp_path, server):
         stocked_market(tmp_path, **{server: {"listen": "0.0.0.0"}})
 
 
+@pytest.mark.slow
 @in_own_namespaces
 def test_off_loopback_everyone_needs_tls_the_right_name_and_a_login(tmp_path):
     run("init", tmp_path, "--host", "127.0.0.2", "--json").json()
@@ -239,6 +246,7 @@ def overhears_membership(market, login, price_topic, patterns):
     return any(b"MembershipAnnouncement" in each for each in heard)
 
 
+@pytest.mark.slow
 def test_no_secret_is_logged_announced_or_left_readable(tmp_path, postgres):
     store_password = "store:secret@4711/%"
     url = postgres.new_database(store_password)

@@ -24,6 +24,8 @@ from support.serving import (
     subscriber,
 )
 
+pytestmark = pytest.mark.slow
+
 
 def failed_start(directory, *options):
     command = [*ECOGRID, "--dir", directory, "serve", *options]

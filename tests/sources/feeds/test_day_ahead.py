@@ -91,6 +91,7 @@ def test_a_server_that_ignores_the_offset_is_not_asked_for_ever(server, fetch):
         fetch("energinet")
 
 
+@pytest.mark.slow
 def test_entsoe_is_asked_a_year_and_a_hundred_series_at_a_time(server, fetch):
     start = utc("2023-01-01T23:00")
     server.publish("DK2", start, range(400 * 24), step=HOUR)

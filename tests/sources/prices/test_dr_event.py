@@ -77,6 +77,7 @@ def test_a_doubtful_schedule_is_refused(data, currency, zone, cause):
         read_dr_event(data, currency, zone)
 
 
+@pytest.mark.slow
 @given(st.lists(st.tuples(st.integers(1, 300), st.decimals(-9999, 9999, places=6)), min_size=1))
 def test_a_written_schedule_reads_back_exactly(entries):
     minutes = pairwise(accumulate((5 * slots for slots, _ in entries), initial=0))

@@ -318,6 +318,7 @@ def test_progress_only_rises_and_ends_at_the_total(saved):
     assert calls[-1][0] == calls[-1][1]
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from([ENERGINET, old_export("CET", "27.10.2024", *[("02:00", "03:00", 1)] * 2)]),
     st.lists(

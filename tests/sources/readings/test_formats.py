@@ -33,6 +33,7 @@ def eloverblik(*rows):
     return [f"{POINT};{start};{end};{kwh};KWH;{rest}" for start, end, kwh, rest in rows]
 
 
+@pytest.mark.slow
 def test_the_london_file_is_read_with_its_repeats_and_its_null_reported():
     path = public_file("readings/lcl_one_std_household_halfhourly.csv")
     stated = {line.split(",")[2]: line.split(",")[3] for line in path.read_text().splitlines()[1:]}

@@ -49,6 +49,7 @@ def test_it_does_not_outlive_a_parent_that_is_killed(tmp_path):
         wait_until(lambda: not port_is_open(port), "the broker to follow its parent")
 
 
+@pytest.mark.slow
 def test_it_is_started_again_when_it_dies_and_is_filled_again(embedded, open_sender, listen):
     sender = open_sender(embedded.url, PUBLISHER)
     sender.put("full", b"members")
@@ -63,6 +64,7 @@ def test_it_is_started_again_when_it_dies_and_is_filled_again(embedded, open_sen
     assert not any(state.refused for state in running.states)
 
 
+@pytest.mark.slow
 def test_an_anonymous_client_may_subscribe_and_not_publish(embedded, open_sender, listen):
     anonymous = listen(embedded.url, Access(), "rtm", "marker").wait_connected()
     sender = open_sender(embedded.url, PUBLISHER)
@@ -120,6 +122,7 @@ def test_a_client_certificate_can_be_required(tmp_path, tls, listen):
         assert not any(state.connected for state in without.states)
 
 
+@pytest.mark.slow
 def test_it_serves_2000_clients(embedded, open_sender, cleanup):
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, 4096), hard))
@@ -136,6 +139,7 @@ def test_it_serves_2000_clients(embedded, open_sender, cleanup):
     assert {client.read(14)[-5:] for client in clients} == {b"price"}
 
 
+@pytest.mark.slow
 def test_it_retains_a_message_as_large_as_five_million_households_gzipped(
     embedded, open_sender, listen
 ):

@@ -9,6 +9,7 @@ from support.environment import wait_until
 from support.listening import wait_delivered, wait_problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -56,6 +57,7 @@ def test_a_message_is_sent_again_at_the_period_that_was_asked_for(mosquitto, ope
     wait_until(lambda: len(listener.heard("rtm")) > 4, "repeats")
 
 
+@pytest.mark.slow
 def test_a_rival_publisher_is_a_problem(mosquitto, open_sender):
     ours, rival = (open_sender(mosquitto.url, PUBLISHER) for _ in range(2))
     ours.put("rtm", b"ours")
@@ -63,6 +65,7 @@ def test_a_rival_publisher_is_a_problem(mosquitto, open_sender):
     wait_problem(ours, "another publisher that overwrites rtm")
 
 
+@pytest.mark.slow
 def test_brokers_that_share_nothing_are_all_filled(tmp_path, mosquitto, open_sender, listen):
     with Mosquitto(tmp_path / "spare") as spare:
         sender = open_sender(f"failover:({mosquitto.url},{spare.url})", PUBLISHER)

@@ -72,12 +72,14 @@ def mutated(draw, data):
     return data
 
 
+@pytest.mark.slow
 @given(generated_members())
 def test_both_paths_read_back_what_was_written(members):
     signed = Draft(Update.FULL, members).sign(MARKET.stamp(), MARKET.signer)
     assert sorted(agreed_verdict(READ, signed)[-1], key=repr) == sorted(rows_of(members), key=repr)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(st.sampled_from(SAMPLES), st.data())
 def test_a_mutated_message_is_refused_by_both_or_reads_as_it_was_signed(sample, data):
@@ -85,6 +87,7 @@ def test_a_mutated_message_is_refused_by_both_or_reads_as_it_was_signed(sample, 
     assert agreed_verdict(read, data.draw(mutated(signed))) in (None, verdict(read, signed))
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(st.sampled_from(SAMPLES), st.data())
 def test_both_paths_agree_on_mutated_bytes_that_a_trusted_key_hashed(sample, data):
@@ -92,6 +95,7 @@ def test_both_paths_agree_on_mutated_bytes_that_a_trusted_key_hashed(sample, dat
     agreed_verdict(read, sign_bytes(data.draw(mutated(content_of(signed))), MARKET.signer, form))
 
 
+@pytest.mark.slow
 def test_both_paths_agree_on_every_changed_byte_of_a_member_that_is_not_in_the_outline():
     content = content_of(FULL)
     first = content.index(b"</id>") + len(b"</id>")
@@ -150,6 +154,7 @@ def test_the_fast_path_alone_reads_and_refuses_our_own_messages(fast_path_alone)
             read(swap(signed, b"T12:00:00", b"T11:00:00"))
 
 
+@pytest.mark.slow
 def test_members_keep_their_streams_across_batches(monkeypatch, fast_path_alone):
     monkeypatch.setattr(member_scan, "_BATCH_BYTES", 1000)
     monkeypatch.setattr(member_render, "_BATCH_ROWS", 7)

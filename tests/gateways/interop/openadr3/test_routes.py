@@ -76,6 +76,7 @@ def test_no_token_reads_another_households_prices_events_or_ven(vtn, client, cal
     assert client.status("/events") == 401
 
 
+@pytest.mark.slow
 def test_a_token_outlasts_a_restart_and_ends_with_its_hour_or_its_party(vtn, clock, client):
     vtn.restart()
     client.http = vtn.http

@@ -65,6 +65,7 @@ def test_what_has_begun_to_be_delivered_cannot_change(active, clock, trader):
     trader.refused(409, "completed", "EiCancelContract", **naming(asked))
 
 
+@pytest.mark.slow
 def test_a_contract_is_unknown_to_a_third_party(active, neighbour):
     assert neighbour("EiRequestContract") == []
     neighbour.refused(404, "no contract", "EiRequestContract", contractID=active["id"])
@@ -72,6 +73,7 @@ def test_a_contract_is_unknown_to_a_third_party(active, neighbour):
     neighbour.refused(404, "no contract", "EiCancelContract", **naming(active))
 
 
+@pytest.mark.slow
 def test_a_contract_needs_one_registered_counterparty(trader):
     terms = {"side": "buy", "intervals": TERMS}
     trader.refused(400, "create a tender", "EiCreateContract", counterparty="*", **terms)

@@ -18,6 +18,7 @@ def high(*hours):
     return [period(start, end, level=3) for start, end in hours]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("limits", "outcome", "hours"),
     [
@@ -35,6 +36,7 @@ def test_a_constraints_behavior_decides_the_commitment(home, call_event, limits,
     assert commitment(home, call_event()) == (outcome, high(*hours))
 
 
+@pytest.mark.slow
 def test_a_constraint_is_changed_and_deleted_only_by_its_ven(operator, home, neighbour, call_event):
     event_id, strict = call_event(), {"behavior": "REJECT", "blackout": [EVENING]}
     named = {"constraintID": home("EiCreateConstraint", limits={"behavior": "ACCEPT"})["id"]}
@@ -59,6 +61,7 @@ def test_a_constraint_must_be_sound_and_a_vens(home, trader):
     trader.refused(403, "no household", "EiCreateConstraint", limits={"behavior": "ACCEPT"})
 
 
+@pytest.mark.slow
 def test_an_opt_out_is_changed_and_deleted_only_by_its_ven(home, neighbour, call_event):
     event_id = call_event()
     named = {"optoutID": home("EiCreateOptoutState", state={"eventID": event_id})["id"]}
@@ -81,6 +84,7 @@ def test_an_opt_out_must_say_when(home):
     home.refused(400, "is over", "EiCreateOptoutState", state={"schedule": [period(-2, -1)]})
 
 
+@pytest.mark.slow
 def test_opting_in_undoes_an_opt_out_but_never_a_constraint(home, call_event):
     event_id = call_event(1, 5)
     home("EiCreateConstraint", limits={"behavior": "RESTRICT", "blackout": [period(1, 2)]})
@@ -100,6 +104,7 @@ def test_the_response_schedule_has_the_highest_level_of_real_events(operator, ho
     assert operator("EiRequestResponseSched", ven="home")["intervals"] == expected
 
 
+@pytest.mark.slow
 def test_a_vens_status_is_its_own_and_the_operators(home, neighbour, call_event):
     event_id = call_event()
     assert neighbour("EiRequestStatus")["events"] == []
@@ -108,6 +113,7 @@ def test_a_vens_status_is_its_own_and_the_operators(home, neighbour, call_event)
     neighbour.refused(403, "Only an operator", "EiRequestResponseSched", ven="home")
 
 
+@pytest.mark.slow
 def test_a_ven_is_offline_once_it_has_long_been_silent(market, clock, operator, home):
     assert not operator("EiRequestStatus", ven="home")["offline"]
     clock.advance(HOUR)

@@ -31,6 +31,7 @@ class TestOnEitherDatabase:
         assert values(home) == ["2"]
 
 
+@pytest.mark.slow
 def test_usage_is_unknown_to_another_party(home, neighbour, trader):
     sent = [period(-1, 0, value=1)]
     named = {"usageID": home("EiCreateUsage", readings=sent)["id"]}
