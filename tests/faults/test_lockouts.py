@@ -4,16 +4,18 @@ import pytest
 
 from ecogrid import Trust
 from ecogrid.clock import SimulatedClock
+from ecogrid.market.issuing.outbox import Outbox
 from ecogrid.market.market import Market
 from ecogrid.market.parties import PUBLISHER
 from ecogrid.model.messages import Stamp
 from ecogrid.model.streams import Update
+from ecogrid.model.times import from_micros
 from ecogrid.transport.access import Access
 from ecogrid.wire.announcements import Draft
 from ecogrid.wire.signer import Signer
 from support.environment import wait_until
 from support.listening import Listening
-from support.markets import DAY, NOON
+from support.markets import DAY, MINUTE, NOON
 from support.signing import members
 from support.trouble import SLOT, YEAR, answer, await_answer, await_behind
 
@@ -115,3 +117,19 @@ def test_a_market_whose_signer_is_not_yet_valid_says_so_and_is_not_ready(scene):
     wait_until(scene.service.ready)
     scene.move()
     await_answer(optimizer, "b", 900)
+
+
+def test_sequences_follow_a_clock_that_has_kept_its_time_since_a_leap(market, clock):
+    outbox = Outbox(market.context)
+
+    def lag():
+        with outbox.batch() as batch:
+            return clock.now() - from_micros(batch.stamp(clock.now() + DAY).sequence * 1000)
+
+    assert lag() == 0 * MINUTE
+    clock.advance(DAY)
+    assert lag() == DAY
+    clock.advance(59 * MINUTE)
+    assert lag() == DAY
+    clock.advance(MINUTE)
+    assert lag() == 0 * MINUTE

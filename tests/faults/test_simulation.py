@@ -7,7 +7,7 @@ from support.simulation.run import simulator
 from support.simulation.world import Violation
 
 pytestmark = pytest.mark.slow
-ONCE_FAILED = 55, 69, 121, 287, 341, 418, 471
+ONCE_FAILED = 55, 69, 121, 287, 341, 418, 471, 713, 717
 
 
 @pytest.fixture(scope="module")

@@ -15,11 +15,15 @@ from ecogrid.market.store import tables
 from ecogrid.market.store.marks import mark_progress
 from ecogrid.model.messages import Stamp
 from ecogrid.model.streams import PriceKind, Update
-from ecogrid.model.times import floor_time, to_micros
+from ecogrid.model.times import EPOCH, floor_time, to_micros
 
 _MILLISECOND = timedelta(milliseconds=1)
 _LEAP = timedelta(hours=2)
 """A running market issues something in every slot, and no slot lasts more than half of this."""
+_PROBATION = timedelta(hours=1)
+"""How long a clock that has leapt must keep its time before it is believed."""
+_BEHIND = timedelta(minutes=10)
+"""A clock that is this far before the last sequence is behind, so its next leap puts it right."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -93,7 +97,7 @@ class Outbox:
         self._context = context
         self._epoch = epoch
         self._last_batch: datetime | None = None
-        self._leapt = timedelta()
+        self._leapt, self._leapt_at = timedelta(), EPOCH
         self._reached: datetime | None = None
 
     def now(self) -> datetime:
@@ -116,7 +120,7 @@ class Outbox:
             last = db.execute(select(tables.market.c.last_sequence)).scalar_one()
             reached, now = self._reached, floor_time(self._context.clock.now(), _MILLISECOND)
             previous = archive.last(db)
-            least = self._least_sequence(now, previous)
+            least = self._least_sequence(now, last, previous)
             batch = Batch(db, self._context.settings.market.id, now, last, least)
             yield batch
             if batch.last_sequence != last:
@@ -130,14 +134,20 @@ class Outbox:
                 db.execute(insert(tables.messages), batch.rows)
                 db.execute(update(tables.market).values(last_sequence=batch.last_sequence))
 
-    def _least_sequence(self, now: datetime, previous: archive.Archived | None) -> int:
+    def _least_sequence(self, now: datetime, last: int, previous: archive.Archived | None) -> int:
         """Sequences follow the clock, so that they go on rising after a restore from backup.
 
         They do not follow a leap, or a restore after a wrong one would leave them behind.
+        But a leap may have put the clock right, and then readers wait for sequences to catch up.
         """
         before, self._last_batch = self._last_batch, now
         if before is not None and not timedelta() <= now - before <= _LEAP:
             self._leapt = max(self._leapt + (now - before), timedelta())
+            self._leapt_at = now
+            if before < now and to_micros(before + _BEHIND) // 1000 < last:
+                self._leapt = timedelta()
+        if now - self._leapt_at >= _PROBATION:
+            self._leapt = timedelta()
         least = to_micros(now - self._leapt) // 1000
         # Sequences that a wrong clock did carry off still keep its pace from one start to the next.
         if before is None and previous and previous.sequence > least:
