@@ -37,7 +37,7 @@ MENDS = {
     "doubt": [(module, "find_doubt", _nothing) for module in (verifier, follower, listener)],
     "retention": [(retention, "_retention_start", _by_the_clock)],
     "fast-forward": [
-        (outbox.Outbox, "_least_sequence", lambda _, now, __: to_micros(now) // 1000),
+        (outbox.Outbox, "_least_sequence", lambda _, now, *__: to_micros(now) // 1000),
         *((module, "starts_over", _nothing) for module in (freshness, price_book)),
         *((module, "check_date", _nothing) for module in (freshness, price_book)),
         *((module, "runs_ahead", _nothing) for module in (announcement_feed, price_book)),
