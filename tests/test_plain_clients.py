@@ -10,6 +10,8 @@ from support.environment import wait_until
 from support.listening import plain_client
 from support.markets import Serve, create_market, run, trust_of
 
+pytestmark = pytest.mark.slow
+
 TOPICS = {
     "ecogrideu/membership/full",
     "ecogrideu/membership/changes",
@@ -35,7 +37,6 @@ def retained(market):
     return {message.topic: message.payload for message in heard if message.retain}
 
 
-@pytest.mark.slow
 def test_a_late_client_receives_the_retained_prices_and_announcements(served):
     messages, verifier = retained(served), Verifier(trust_of(served))
     for update in ("full", "changes"):

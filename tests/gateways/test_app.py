@@ -9,6 +9,8 @@ from support.environment import port_is_open, wait_until
 from support.markets import create_market, http_client
 from support.web import answering, login
 
+pytestmark = pytest.mark.slow
+
 OPERATORS_ONLY = (
     "/",
     "/static/page.js",
@@ -46,7 +48,6 @@ def test_off_loopback_only_an_operator_sees_the_market(exposed):
             assert {auth: client.get(path, auth=auth).status_code for auth in expected} == expected
 
 
-@pytest.mark.slow
 def test_off_loopback_no_described_route_answers_a_stranger_unless_it_says_so(exposed):
     with answering(exposed) as client:
         assert client.get("/openapi.json").status_code == 401

@@ -13,6 +13,8 @@ from ecogrid.transport.urls import parse_broker_url
 from support.environment import wait_until
 from support.listening import wait_delivered, wait_problem
 
+pytestmark = pytest.mark.slow
+
 XML = '<?xml version="1.0"?>\r\n<prices name="Rønne €">\n\n</prices>\n'.encode()
 
 

@@ -2,9 +2,13 @@
 
 import random
 
+import pytest
+
 from support.brokers import Mosquitto
 from support.environment import free_port, wait_until
 from support.markets import Serve
+
+pytestmark = pytest.mark.slow
 
 
 def price_of(market):

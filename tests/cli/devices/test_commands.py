@@ -11,6 +11,8 @@ from support.markets import HOUR, MINUTE, NOON, run, series
 from support.serving import HOUSEHOLD, stocked_market
 from support.web import answering, login
 
+pytestmark = pytest.mark.slow
+
 SPAN = ("--from", "2027-01-12T12:00", "--until", "2027-01-12T13:00")
 
 
@@ -51,7 +53,6 @@ def test_a_span_with_a_gap_or_no_prices_is_not_exported(export, tmp_path, form):
     assert not (tmp_path / "file").exists()
 
 
-@pytest.mark.slow
 def test_poll_reads_a_relay_that_logs_in_to_the_market_over_tls(tmp_path):
     port, password = free_port(), tmp_path / "password"
     with stocked_market(tmp_path / "market", http={"tls": True}) as market, answering(market):

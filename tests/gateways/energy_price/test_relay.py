@@ -22,6 +22,8 @@ from support.markets import DAY, HOUR, MINUTE, NOON, series
 from support.serving import subscriber
 from support.web import answering, login
 
+pytestmark = pytest.mark.slow
+
 SURCHARGE = Rule(scale=Decimal(2), offset=Decimal(50))
 DOCUMENT = json.dumps(
     {"prices": [{"time": f"2027-01-12T{hour}:00:00Z", "price": 0.25} for hour in (11, 12)]}
@@ -74,7 +76,6 @@ def price_now(client, clock):
     return price and price.value
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("source", ["broker", "json"])
 def test_a_relay_goes_on_through_an_outage_and_stops_at_valid_till(market, pump, clock, source):
     with ExitStack() as upstream_up, ExitStack() as building:
@@ -106,7 +107,6 @@ def test_a_relay_goes_on_through_an_outage_and_stops_at_valid_till(market, pump,
             wait_until(lambda: price_now(device, clock) == 1550, "prices again")
 
 
-@pytest.mark.slow
 def test_a_relay_stops_when_the_membership_has_expired(market, pump, clock):
     market.assign(1, "flat")
     with ExitStack() as building:
@@ -120,7 +120,6 @@ def test_a_relay_stops_when_the_membership_has_expired(market, pump, clock):
     assert "expired" in reply.text
 
 
-@pytest.mark.slow
 def test_a_party_s_relay_serves_only_while_it_holds_the_household(market, pump, clock, caplog):
     def warnings():
         return caplog.text.count("Household 1 is not in the party's portfolio")

@@ -18,6 +18,8 @@ from ecogrid.market.settings import HttpSettings
 from support.environment import free_port, port_is_open, wait_until
 from support.web import connect, read_to_end
 
+pytestmark = pytest.mark.slow
+
 HEAD = b"GET / HTTP/1.1\r\nhost: localhost\r\n"
 POST = b"POST / HTTP/1.1\r\nhost: localhost\r\n"
 
@@ -78,7 +80,6 @@ def test_a_body_that_never_ends_is_refused(app, monkeypatch):
         assert b"HTTP/1.1 408" in read_to_end(client)
 
 
-@pytest.mark.slow
 def test_a_client_that_reads_nothing_is_cut_off(app, monkeypatch):
     monkeypatch.setattr(connection, "PATIENCE_SECONDS", 1.5)
     with connect(app.port) as client:
@@ -132,7 +133,6 @@ with HttpServer(Response("ok"), "127.0.0.1", int(sys.argv[1])):
 """
 
 
-@pytest.mark.slow
 def test_a_crowd_of_clients_leaves_file_descriptors_for_the_market():
     port = free_port()
 

@@ -12,6 +12,8 @@ from ecogrid.wire import pki
 from support.markets import create_market
 from support.web import answering, connect, login, read_to_end
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def market(tmp_path):
@@ -75,7 +77,6 @@ def test_a_missing_key_stops_the_start_before_anything_is_published(market):
     assert market.status().full is None
 
 
-@pytest.mark.slow
 def test_an_encrypted_key_is_refused_instead_of_asking_for_its_password(market):
     file = market.settings.tls.key_file
     key = serialization.load_pem_private_key(file.read_bytes(), None)

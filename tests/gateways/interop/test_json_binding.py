@@ -11,11 +11,12 @@ from support.interop import OPENADR, Party, period
 from support.markets import create_market, http_client
 from support.web import http_only
 
+pytestmark = pytest.mark.slow
+
 OPERATIONS = [operation.name for service in SERVICES.values() for operation in service]
 QUOTE = {"counterparty": "*", "intervals": [period(1, 2, price="1")]}
 
 
-@pytest.mark.slow
 def test_every_operation_in_the_drafts_tables_is_described_under_its_service(vtn):
     draft = public_file("specs/energy-interoperation-1.0-draft.txt").read_text()
     rows = re.findall(r"^(Ei\w+)\t(Ei\w+)\t", draft, re.MULTILINE)
@@ -84,7 +85,6 @@ def test_nothing_is_served_or_stored_until_the_gateway_is_enabled(tmp_path):
         assert market.context.store.version("interop_version") is None
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("role", [{"household": 1}, {"operator": True}], ids=["ven", "operator"])
 def test_schemathesis_finds_no_server_error_and_no_undescribed_reply(vtn, tmp_path, role):
     party = vtn.party("fuzzer", **role)

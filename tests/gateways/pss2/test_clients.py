@@ -17,6 +17,8 @@ from support.markets import HOUR, MINUTE, NOON, create_market, http_client, run,
 from support.serving import alarm, metrics, stocked_market
 from support.web import answering, login
 
+pytestmark = pytest.mark.slow
+
 SECOND = timedelta(seconds=1)
 
 
@@ -150,7 +152,6 @@ def test_polls_are_written_together_and_not_as_they_are_answered(market, polling
     assert (len(commits), only(market).mismatches) == (1, 19)
 
 
-@pytest.mark.slow
 def test_polls_are_answered_and_kept_while_they_cannot_be_written(market, monkeypatch):
     market.streams.add("spot")
     market.prices.put("spot", series(NOON, HOUR, 100))
@@ -168,7 +169,6 @@ def test_polls_are_answered_and_kept_while_they_cannot_be_written(market, monkey
         wait_until(lambda: read_clients(market).total == 1, "the poll to be written")
 
 
-@pytest.mark.slow
 def test_status_the_api_and_the_metrics_show_the_same_troubles(tmp_path):
     with (
         stocked_market(tmp_path) as market,
@@ -193,7 +193,6 @@ def test_status_the_api_and_the_metrics_show_the_same_troubles(tmp_path):
     assert ("hasty" in text.out, "a-calm" in text.out, text.code) == (True, False, 0)
 
 
-@pytest.mark.slow
 def test_the_migrations_make_the_table_that_the_code_uses(tmp_path, store):
     with create_market(tmp_path, store=store) as market:
         assert read_clients(market).total == 0

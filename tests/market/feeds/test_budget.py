@@ -11,6 +11,8 @@ from support.grid_files import GRID
 from support.markets import DAY, HOUR, MINUTE, NOON, run
 from support.price_documents import utc
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def waits(clock, monkeypatch):
@@ -37,7 +39,6 @@ def first_prices(market, start=NOON):
     return [market.prices.schedule(area, start)[0].value for area in ("DK1", "DK2")]
 
 
-@pytest.mark.slow
 def test_prices_fetch_waits_for_the_second_area(open_market, service):
     service.limit = 1, 2
     with open_market(SYSTEM_CLOCK) as market:

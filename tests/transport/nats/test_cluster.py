@@ -12,6 +12,8 @@ from support.listening import Listening, wait_delivered, wait_problem
 from support.markets import ECOGRID
 from support.nats_cluster import NatsCluster
 
+pytestmark = pytest.mark.slow
+
 SLOT = timedelta(seconds=12)
 """An election takes up to 9 s, in which nobody can log in."""
 

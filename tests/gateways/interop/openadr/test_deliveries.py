@@ -9,6 +9,8 @@ from support.interop import Ven, Xml, at, element, envelope, period, qualified, 
 from support.markets import HOUR, MINUTE, NOON
 from support.openleadr_peer import valid_message
 
+pytestmark = pytest.mark.slow
+
 PRICE = "ELECTRICITY_PRICE"
 
 
@@ -66,7 +68,6 @@ def test_prices_are_cancelled_by_unassigning_and_come_back_as_a_new_event(market
     assert {name: e.version() for name, e in ven.news().items()} == {"prices-1.2": ("active", 0)}
 
 
-@pytest.mark.slow
 def test_events_that_a_ven_has_not_confirmed_are_sent_again(clock, ven):
     assert [*ven.poll().events()] == ["prices-1"]
     assert ven.is_quiet()
@@ -76,7 +77,6 @@ def test_events_that_a_ven_has_not_confirmed_are_sent_again(clock, ven):
     assert ven.is_quiet()
 
 
-@pytest.mark.slow
 def test_an_event_is_sent_changed_and_cancelled(clock, operator, ven, call_event):
     name = call_event(0, 2, noticeSeconds=600, recoverySeconds=900, test=True, comment="<b> & ø")
     events = ven.news()
@@ -132,7 +132,6 @@ def test_an_opt_holds_until_its_own_ven_cancels_it(ven, neighbour, call_event):
     assert outcome(ven.party) == "optedOut"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("duration", "until"), [("PT1H", [period(4, 5, level=3)]), ("PT0S", [])])
 def test_an_opt_schedule_covers_its_periods_or_all_that_follows(ven, call_event, duration, until):
     call_event(2, 5)
@@ -191,7 +190,6 @@ def test_each_modification_has_a_later_time_of_creation(market, clock, ven):
     assert times == [at(0), at(1 / 3600), at(1 / 60)]
 
 
-@pytest.mark.slow
 def test_an_opt_for_a_version_that_was_never_sent_is_refused(ven, call_event):
     name = call_event()
     ven.news()
@@ -215,7 +213,6 @@ def test_an_opt_for_one_resource_is_recorded_and_leaves_the_ven_committed(ven, c
     assert outcome(ven.party) == "optedOut"
 
 
-@pytest.mark.slow
 def test_vens_that_poll_together_each_get_their_own(vtn, market, call_event):
     name = call_event(streams=[], households=[1])
     vens = [Ven(vtn.party(f"ven{n}", household=1 + n % 2)) for n in range(8)]
@@ -229,7 +226,6 @@ def test_vens_that_poll_together_each_get_their_own(vtn, market, call_event):
         assert {event["ei:venID"] for event in events.values()} == {each.id}
 
 
-@pytest.mark.slow
 def test_working_ahead_for_the_others_hides_no_news(vtn, market, ven, monkeypatch):
     monkeypatch.setattr(polls, "_MISSES_BEFORE_LOOKING_AHEAD", 0)
     second, third = (Ven(vtn.party(name, household=2)) for name in ("second", "third"))

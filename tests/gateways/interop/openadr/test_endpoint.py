@@ -19,6 +19,8 @@ from support.interop import (
 )
 from support.openleadr_peer import valid_message
 
+pytestmark = pytest.mark.slow
+
 trusting = pytest.mark.parametrize("settings", [{"trust_ven_names": True}], ids=["trusting"])
 
 
@@ -131,7 +133,6 @@ _EVERY_FIELD = """
 _AWKWARD = ["", "-1", "9" * 600, "P99999999Y", "P90Y", "9999-12-31T23:59:59-14:00", "a\nb", "]]>"]
 
 
-@pytest.mark.slow
 @hypothesis_settings(max_examples=150, suppress_health_check=[*HealthCheck])
 @given(st.data())
 def test_any_text_in_any_field_gets_a_valid_reply(ven, data):

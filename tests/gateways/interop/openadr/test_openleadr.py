@@ -4,9 +4,13 @@ import csv
 import io
 from functools import partial
 
+import pytest
+
 from support.environment import wait_until
 from support.markets import Serve, edit_settings, run
 from support.openleadr_peer import OpenleadrVen, valid_message
+
+pytestmark = pytest.mark.slow
 
 
 def make_market(directory, *options):

@@ -3,6 +3,8 @@ import pytest
 from ecogrid.gateways.interop.openadr.deliveries import PATIENCE
 from support.interop import Ven, at, element, when
 
+pytestmark = pytest.mark.slow
+
 
 def description(point, shortest="PT10S", longest="PT1H"):
     return (
@@ -77,7 +79,6 @@ def test_a_resources_status_is_a_reading_of_whether_it_is_online(ven):
     assert stored(ven, "measure", "value") == [("x-resourceStatus", "1")]
 
 
-@pytest.mark.slow
 def test_each_point_is_asked_for_at_a_rate_that_it_offers_and_kept_apart(clock, ven):
     ven.news()
     first = offer(ven, description("a"), description("b", shortest="PT15M"))
@@ -93,7 +94,6 @@ def test_each_point_is_asked_for_at_a_rate_that_it_offers_and_kept_apart(clock, 
     assert sorted(stored(ven, "value")) == [("1000",), ("2000",)]
 
 
-@pytest.mark.slow
 def test_offering_the_same_reports_again_makes_no_second_request(ven):
     first, again = (offer(ven, description("a"))["ei:reportRequestID"] for _ in range(2))
     assert [f["id"] for f in ven.party("EiRequestResponseSched")["feedback"]] == [first] == [again]
@@ -116,7 +116,6 @@ def test_the_operator_changes_the_rate_and_a_lost_cancellation_is_repeated(clock
     assert ven.poll().name == "oadrCancelReport"
 
 
-@pytest.mark.slow
 def test_a_report_is_refused_whole_if_any_of_it_was_not_asked_of_that_ven(ven, neighbour):
     request = offer(ven, description("a"))
     assert update(Ven(neighbour), request, interval(1)).code == 452

@@ -8,6 +8,8 @@ from support.markets import HOUR, MINUTE, NOON
 from support.openadr3 import OPENADR3, Client, check_reply
 from support.web import login
 
+pytestmark = pytest.mark.slow
+
 GRANT = {"grant_type": "client_credentials"}
 TOKEN = f"{OPENADR3}/auth/token"
 
@@ -76,7 +78,6 @@ def test_no_token_reads_another_households_prices_events_or_ven(vtn, client, cal
     assert client.status("/events") == 401
 
 
-@pytest.mark.slow
 def test_a_token_outlasts_a_restart_and_ends_with_its_hour_or_its_party(vtn, clock, client):
     vtn.restart()
     client.http = vtn.http

@@ -1,7 +1,11 @@
+import pytest
+
 from ecogrid.gateways.interop.services import events
 from ecogrid.gateways.shared.levels import Level
 from support.interop import period
 from support.markets import HOUR, NOON
+
+pytestmark = pytest.mark.slow
 
 
 def test_an_event_goes_from_far_through_its_notice_and_recovery(clock, home, call_event):

@@ -6,6 +6,8 @@ from ecogrid.gateways.interop import records
 from support.interop import at, period
 from support.markets import HOUR, NOON
 
+pytestmark = pytest.mark.slow
+
 
 @dataclass
 class Kind:
@@ -82,7 +84,6 @@ def test_a_posting_for_everyone_is_seen_until_it_is_over(kind, clock, trader, ho
     home.refused(409, "or over", f"EiDistribute{kind.name}", **kind.naming(made))
 
 
-@pytest.mark.slow
 @either
 def test_a_posting_needs_a_counterparty_and_sound_intervals(kind, trader):
     def refused(status, words, counterparty, *intervals):
@@ -100,7 +101,6 @@ def test_a_posting_needs_a_counterparty_and_sound_intervals(kind, trader):
     refused(422, next(iter(kind.wrong)), "*", good | kind.wrong)
 
 
-@pytest.mark.slow
 def test_a_party_may_have_only_so_many_open_and_reads_them_in_pages(trader, monkeypatch):
     monkeypatch.setattr(records, "PAGE", 150)
     made = sorted(QUOTE.create(trader, "*")["id"] for _ in range(200))

@@ -2,8 +2,9 @@ import pytest
 
 from support.interop import period
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.slow
+
 def test_a_party_registers_asks_and_cancels(vtn):
     party = vtn.party("home", household=1, register=False)
     assert party("EiRequestRegistration") == []

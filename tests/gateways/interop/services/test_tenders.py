@@ -5,6 +5,8 @@ import pytest
 from support.interop import at, period
 from support.markets import HOUR
 
+pytestmark = pytest.mark.slow
+
 DELIVERY = [period(2, 3, price="640", quantity="0.005")]
 
 
